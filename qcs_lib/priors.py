@@ -79,6 +79,10 @@ def second_moment(prior: Prior) -> float:
     return prior.variance + prior.mean**2
 
 
+def is_complex(prior: object) -> bool:
+    return getattr(prior, "is_complex", False) is True
+
+
 def per_part(prior: Prior) -> Prior:
     """A real prior as it is; for a complex one, the prior of the real vector [Re x; Im x].
 
@@ -86,7 +90,7 @@ def per_part(prior: Prior) -> Prior:
     per component is halved.
     """
     stacked = getattr(prior, "stacked", None)
-    return stacked() if stacked and getattr(prior, "is_complex", False) else prior
+    return stacked() if stacked and is_complex(prior) else prior
 
 
 def _average_variance(prior: Prior, nu: float, breaks: Array) -> float:

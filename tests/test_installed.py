@@ -11,6 +11,7 @@ from qcs_lib.book import parameters, source
 from qcs_lib.book.execute import execute
 
 pytestmark = pytest.mark.release
+BRIEF = {"trials": 3, "n": 600, "side": 64}  # as a reader in a hurry would set them
 
 
 def run(*command, cwd=None, status=0):
@@ -40,7 +41,7 @@ def test_the_whole_book_builds_from_a_wheel_on_another_python(tmp_path):
     run(*install, f"qcs-lib[book] @ {url}")
     run(programs / "python", "-m", "qcs_lib", "rerun", "04", "--out", "one", cwd=empty)
     assert (empty / "one/book/04_input_estimator.html").exists()
-    settings = {"rho": 1, "noise_var": 0, "levels": 3}
+    settings = {"rho": 1, "noise_var": 0, "levels": 3} | BRIEF
     (empty / "values.json").write_text(json.dumps(settings))
     run(programs / "qcs", "book", "--params", "values.json", cwd=empty)
     results = json.loads((empty / "qcs-book/results.json").read_text())["chapters"]
@@ -83,6 +84,6 @@ def corner_cases():
 
 @pytest.mark.parametrize(("chapter", "settings"), list(corner_cases()))
 def test_a_chapter_runs_far_from_its_defaults(chapter, settings, tmp_path):
-    values = parameters.resolve(source.chapters(), settings)
+    values = parameters.resolve(source.chapters(), settings | BRIEF)
     assert execute(chapter, values[chapter], tmp_path)["numbers"]
     assert '"stderr"' not in (tmp_path / f"{chapter}.ipynb").read_text(encoding="utf-8")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._checks import Array, integer, require_prior
 from ..gaussian import Moments
 from ..operators import Matrix, Products, SubsampledDCT
-from ..priors import GaussBernoulli, Prior
+from ..priors import GaussBernoulli, Prior, is_complex
 from ..solvers.iteration import Reconstruction
 from ..theory.rounds import Schedule
 from . import ranging
@@ -86,7 +86,7 @@ class AdaptiveSensor:
     ) -> None:
         if prior is not None:
             require_prior(prior)
-            if getattr(prior, "is_complex", False):
+            if is_complex(prior):
                 raise ValueError("prior is complex; an adaptive sensor takes real signals")
             if scale is not None or shape is not None or denoiser is not None:
                 raise ValueError("scale, shape and denoiser stand in for a prior: give no prior")

@@ -59,8 +59,9 @@ class Attempt:
         Whether real values said to be noiseless are missed by more than a denoiser explains.
     restless : bool
         Whether the final fit went round, or knows far less or far more than the fits to fewer rows.
-    sampled : bool
-        Whether it averages over the posterior's modes, and so can be trusted without mixing.
+    unrivalled : bool
+        Whether it is the sampler's, and A does not mix. Rows that overlap predict each other
+        whatever x is, so a lead of the floor on them says little.
     """
 
     result: Reconstruction
@@ -72,7 +73,7 @@ class Attempt:
     informative: bool = True
     unexplained: bool = False
     restless: bool = False
-    sampled: bool = False
+    unrivalled: bool = False
 
     @property
     def factor(self) -> float:
@@ -249,7 +250,7 @@ def attempt(problem: Problem, strategy: Strategy, learned: frozenset[str]) -> At
     # Real values are never quite free of noise, so a stated zero may mean "unknown".
     unsaid = isinstance(problem.channel, GaussianChannel) and not problem.channel.noise_var
     allowance = Allowance() if problem.shape else model.allowance(problem.survey.sums)
-    rivals = fits if strategy.settles else []
+    rivals = [] if strategy.samples else fits
     x, spread = _checked(result, rivals, allowance.freedom / problem.observed.size, problem)
     result = replace(
         result,
@@ -277,5 +278,5 @@ def attempt(problem: Problem, strategy: Strategy, learned: frozenset[str]) -> At
         bool(informative),
         unsaid and model.unexplained,
         bool(restless),
-        not strategy.settles,
+        strategy.samples and not problem.survey.mixes,
     )

@@ -39,7 +39,7 @@ def averaged(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruc
     if (weight := _floor_weight(problem, best, floor)) > _NEGLIGIBLE:
         linear, count = floor.tuned().result(), count + 1
         # Held-out rows that cannot tell the two apart leave a doubt, but are no reason to switch.
-        if problem.survey.mixes or not best.sampled:
+        if not best.unrivalled:
             x = x + weight * min(variance.sum() / linear.variance.sum(), 1) * (linear.x - x)
         variance += weight * (linear.variance + (linear.x - x) ** 2 - variance)
     return replace(
@@ -76,8 +76,7 @@ def _floor_weight(problem: Problem, best: Attempt, floor: Floor) -> float:
     if problem.prior or problem.shape or wraps(problem.channel) or not best.held_out.y.size:
         return 0.0
     lead = best.held_out.scores.sum() + best.surplus(floor) - floor.held_out.scores.sum()
-    most = _UNMIXED if best.sampled and not problem.survey.mixes else 1.0
-    return min(float(expit(-_TEMPER * lead)), most)
+    return min(float(expit(-_TEMPER * lead)), _UNMIXED if best.unrivalled else 1.0)
 
 
 def _unmeasured(problem: Problem, x: Array, variance: Array) -> Array | float:

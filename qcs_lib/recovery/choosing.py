@@ -15,6 +15,7 @@ _DECISIVE = 15.0  # a lead over the floor, in held-out log-likelihood, that no c
 _NOTICEABLE = 2.0  # a gain in the same: two standard errors
 _RARE, _ARBITRARY = 0.025, 0.1  # a share of the rows; a miss, squared, over the power of z
 _OCCAM = 3.0  # nats for each factor e in the fitted values: of two equal forecasts, the simpler
+_CHEAP = 1e8  # multiplications in an exact step; above it a second opinion is a long wait
 _DOMINANT = 0.8  # of the energy of x, in one entry
 
 
@@ -96,7 +97,7 @@ def _outliers_help(problem: Problem, other: Attempt, base: Attempt, floor: Floor
 
 def _settles(problem: Problem, best: Attempt, floor: Floor, given: frozenset[str]) -> bool:
     """Whether there is no point in trying another strategy."""
-    dear = problem.survey.dear
+    dear = problem.survey.cost > _CHEAP
     if dear and best.inner.factor < SLIGHT and best.surplus(floor) > _DECISIVE:
         return True
     excused = "noise" in best.learned - given and best.result.converged

@@ -12,6 +12,7 @@ from ..channels import Channel, QuantizedChannel
 from ..operators import Products
 from ..priors import Prior
 from ..solvers.centring import Centred
+from ..solvers.gibbs import overlaps_of
 from ..solvers.iteration import Callback
 from ..solvers.ridge import Ridge, entries
 from .first_guess import Guess, first_guess, only_signs, points, tracked_guess, wraps
@@ -23,12 +24,8 @@ _FEW = 6  # an entry of x that reaches fewer measurements than this is not mixed
 _ALONE = 1.5  # and one that reaches fewer than this is measured just once
 _FAINT = 0.3  # of a strong column's energy; what a weaker one sees is lost among the others
 _COHERENT = 0.6  # columns that overlap more than this, and more than by chance, are neighbours
-_SPREAD = (
-    0.04,
-    0.12,
-)  # allowed in the spectrum's fourth moment: less than orthogonal rows would give
+_SPREAD = 0.04, 0.12  # allowed in the spectrum's fourth moment: less than orthogonal rows give
 _INVERTIBLE = 1e10  # multiplications in one exact linear step: under a second
-_CHEAP = 1e8  # and so few that hundreds of steps take only seconds
 _HELD_SHARE = 0.1  # of the rows in one fold; without more, the fit would be another problem's
 _PICTURE_SHARE = 0.03  # is held out from a denoiser, whose iterations are dear
 _ENOUGH, _PLENTY = 30, 2000  # held-out rows; these measure a variance to 1 dB and to 0.1 dB
@@ -79,6 +76,10 @@ class Survey:
         return np.ascontiguousarray(entries(self.A))
 
     @once
+    def overlaps(self) -> Array:
+        return overlaps_of(self.entries)
+
+    @once
     def sums(self) -> Array:
         """Of each row."""
         return self.A.forward(np.ones(self.A.shape[1]))
@@ -87,11 +88,6 @@ class Survey:
     def cost(self) -> int:
         """The multiplications in one exact linear step, roughly."""
         return min(self.A.shape) * self.A.shape[0] * self.A.shape[1]
-
-    @property
-    def dear(self) -> bool:
-        """Whether a second opinion from an exact solver is a long wait."""
-        return self.cost > _CHEAP
 
     @property
     def invertible(self) -> bool:

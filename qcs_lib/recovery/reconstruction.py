@@ -14,7 +14,7 @@ from ..channels import Channel, QuantizedChannel
 from ..codes import as_codes
 from ..instrument import Instrument
 from ..operators import Matrix, Products, as_matrix, check_rows
-from ..priors import Prior
+from ..priors import Prior, is_complex
 from ..solvers import iteration, stacking
 from ..solvers.iteration import Callback, Reconstruction
 from . import signals
@@ -187,7 +187,7 @@ class Request:
     def solve(self, y: Array, tick: Callable[[], object]) -> Reconstruction:
         parts = 1 + np.iscomplexobj(y)
         unsaid = self.prior is None and self.shape is None
-        paired = parts == 2 and (unsaid or stacking.is_complex(self.prior))
+        paired = parts == 2 and (unsaid or is_complex(self.prior))
         problem = self._problem(y, paired, tick)
         tried, floor = _search(problem)
         for rival in self._rivals(y, problem, tried[0]):

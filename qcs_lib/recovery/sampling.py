@@ -18,9 +18,10 @@ _SWEEPS, _BRIEF = 60, 36  # of a chain; of one that only predicts held-out rows
 LONGEST = 4096  # entries of x, since a chain keeps a few n x n matrices
 _CHEAP = 2e8  # multiplications in a sweep, up to which several chains are run
 _BURN_IN = 1 / 3  # of the sweeps, which are not averaged
-# Each chain's hunches: the power of a label's width as which its prior count falls, and that of a
-# column's strength as which its entry's size does. People measure where they expect the energy.
-_HUNCHES = ((1.0, 0.5), (0.5, 0.0), (1.0, 0.5))
+# Each chain's hunches: the power of a label's width as which its prior count falls; that of a
+# column's strength as which its entry's size does, since people measure where they expect the
+# energy; and whether it starts small where rows are saturated.
+_HUNCHES = ((1.0, 0.5, True), (0.5, 0.0, False), (1.0, 0.5, True))
 # The labels, in variances of x: Gaussians about zero, and on each side a few narrow clusters.
 _WIDTHS = np.r_[16.0 ** np.arange(-4, 0) / 2, 1 / 4, 1, 4, 16, 8.0 ** np.arange(2, 8)]
 _CLUSTERS, _SPREAD = np.array([1.0, 2, 4, 8, -1, -2, -4, -8]), 0.35
@@ -42,7 +43,7 @@ def menu(variance: float, finest: float, widest: float, tail: float) -> gibbs.Me
 class Sampled(Model):
     """The channel is learned as in `Model`. The prior only gives every chain its scale."""
 
-    _allowance = Allowance()
+    _allowance, _clips = Allowance(), False
     _ends: tuple[Array, Array, Array] = np.zeros(0, int), np.zeros(0), np.zeros(0)
 
     def output_step(self, y: Array, zhat: Array, nu: Array, energy: Array) -> tuple[Array, Array]:
@@ -62,6 +63,7 @@ class Sampled(Model):
         if isinstance(self.channel, QuantizedChannel) and not self.channel.outliers:
             ends = [shown[np.isinf(edge)[shown]] for edge in self.channel.cells(y)]
             lone = np.concatenate([each[: each.size == 1] for each in ends])
+            self._clips = max(each.size for each in ends) > 1
             self._ends = lone, points[lone], doubts[lone]
         finest = (np.median(doubts[shown]) + self._least_noise) / columns.max()
         # One entry could explain all of y. The fainter its column, the larger it would be.
@@ -77,11 +79,11 @@ class Sampled(Model):
         yield iteration.start(n, self.prior, self.channel)
         limits, burn_in, kept, trust = self._limits(survey, y), round(_BURN_IN * sweeps), 0, 0.0
         single = brief or n * n * y.size > _CHEAP
-        for k, (tail, grading) in enumerate(_HUNCHES[:1] if single else _HUNCHES):
+        for k, (tail, grading, small) in enumerate(_HUNCHES[:1] if single else _HUNCHES):
             labels = menu(self.prior.variance, *limits, tail)
             rng = np.random.default_rng([0x61BB5, k, *self.hidden[-1:]])
-            sizes = survey.strengths**grading
-            chain = gibbs.draws(survey.entries, sizes, y, self, labels, burn_in, rng)
+            hunch = gibbs.Hunch(labels, survey.strengths**grading, small and self._clips)
+            chain = gibbs.draws(survey.entries, survey.overlaps, y, self, hunch, burn_in, rng)
             for t, draw in enumerate(islice(chain, sweeps)):
                 power = np.mean(draw.x**2 + draw.variance)
                 if self._power is not None:

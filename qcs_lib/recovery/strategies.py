@@ -45,8 +45,8 @@ class Strategy:
         Whether the fit to all rows goes on from the fit without some, or starts afresh.
     leaves_out : bool
         Whether the solver predicts each row that it sees from the other rows alone.
-    settles : bool
-        Whether it seeks a fixed point, which may be a false one. A sampler does not.
+    samples : bool
+        Whether it averages over the posterior's modes. A fixed point may be a false one.
     """
 
     name: str
@@ -59,7 +59,7 @@ class Strategy:
     flexible: bool = False
     resumes: bool = True
     leaves_out: bool = True
-    settles: bool = True
+    samples: bool = False
 
 
 def fast(problem: Problem, prior: Prior, damping: float = 0.1) -> Strategy:
@@ -111,7 +111,7 @@ def sampled(problem: Problem) -> Strategy:
         least=Strategy.budget,
         model=Sampled,
         resumes=False,
-        settles=False,
+        samples=True,
     )
 
 

@@ -118,12 +118,9 @@ def _floor_wins(problem: Problem, best: Attempt, floor: Floor) -> bool:
         return False
     rival = floor.tuned().held_out
     clear = rival.beats(held) and rival.scores.sum() > held.scores.sum() + _MATERIAL
-    if not (problem.survey.mixes or problem.shape):
-        if best.sampled:  # rows that overlap predict each other, so a lead says little about x
-            clear = False
-        elif not best.sound:
-            return bool(held.scores.sum() < rival.scores.sum() + _OVERWHELMING)
-    return clear or (best.misfits and not held.beats(rival))
+    if not (problem.survey.mixes or problem.shape or best.unrivalled or best.sound):
+        return bool(held.scores.sum() < rival.scores.sum() + _OVERWHELMING)
+    return (clear and not best.unrivalled) or (best.misfits and not held.beats(rival))
 
 
 def _scale_doubt(problem: Problem, best: Attempt) -> Array | float:

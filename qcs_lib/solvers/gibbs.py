@@ -24,6 +24,9 @@ _SWAPS, _ALIKE = 4, 0.4  # proposed in each sweep, between columns with at least
 _HAZES = np.r_[0, 2.0 ** np.arange(-24, 2.1, 0.5)]  # over the variance of x
 _HAZE_ODDS = np.log(np.r_[10, np.minimum(_HAZES[1:], 1) ** 0.1])  # a third for none at all
 _HAZE_EVERY = 3  # sweeps, since drawing it costs an eigendecomposition
+_COOLED, _COLDEST = 0.75, 5e-4  # over this share of the burn-in, the most haze falls to this
+_VAIN = 0.7  # of the fitted values, if left after that
+_SMALL = 1e-3  # of the variance of z, for a chain that starts from x = 0
 _SHARPEST = 1e-8  # the least noise, over the power of z: changes of rank one lose digits fast
 _OFFSET_ODDS = -5.0  # their logarithm; an offset that A hardly measures would swamp the error
 
@@ -34,6 +37,17 @@ class Menu(NamedTuple):
     counts: Array
     means: Array
     variances: Array
+
+
+class Hunch(NamedTuple):
+    """What one chain expects: its labels, each entry's relative size, and whether x starts small.
+
+    A saturated row allows any size. A chain that starts small comes to the least x that fits.
+    """
+
+    menu: Menu
+    sizes: Array
+    small: bool
 
 
 class Draw(NamedTuple):
@@ -137,20 +151,27 @@ class Chain:
 
 
 def draws(
-    A: Array, sizes: Array, y: Array, model: Model, menu: Menu, burn_in: int, rng: Any
+    A: Array, overlaps: Array, y: Array, model: Model, hunch: Hunch, burn_in: int, rng: Any
 ) -> Iterator[Draw]:
     """One chain for x = offset + sizes * (haze + a draw from the menu's mixture).
 
     The offset is common to all entries, and may be zero. The haze is Gaussian, with one variance
     of any order. `model.prior` sets the scale of both. The rows reply as in expectation
     propagation, to their predictions averaged over recent sweeps.
+
+    A haze explains any y, and while it does no single label gains by leaving the atom. So the
+    first sweeps force it down, which makes the labels take over; then it is free to come back.
+    If they need nearly as many fitted values as it did, x is not sparse, and they start afresh.
     """
-    n, mean, variance = A.shape[1], model.prior.mean, model.prior.variance
-    energy, overlaps = np.einsum("ai,ai->a", A, A), overlaps_of(A)
+    (menu, sizes, small), n = hunch, A.shape[1]
+    mean, variance, energy = model.prior.mean, model.prior.variance, np.einsum("ai,ai->a", A, A)
     A = np.c_[A * sizes, A.sum(axis=1)]  # the offset is one more entry
     zhat, nu = mean * A[:, n], variance * np.where(energy > 0, energy, energy.max())
     chain, haze, power = Chain(menu, n, rng), 0.0, nu.mean()
+    if small:
+        zhat, nu = 0 * zhat, _SMALL * nu
     widest = offset = variance + mean**2
+    cooled, freedom = round(_COOLED * burn_in), list[float]()
 
     def labelled(haze: float) -> Moments:
         chain.variances = menu.variances + haze
@@ -162,10 +183,15 @@ def draws(
         rows = ep.row_replies(model, y, zhat, nu, energy)
         require_finite(*rows)
         rows = Moments(rows.mean, np.maximum(rows.variance, power * _SHARPEST))
-        if t % _HAZE_EVERY == 0:
+        if vain := t == cooled and freedom[-1] > _VAIN * max(freedom):
+            chain = Chain(menu, n, rng)
+        if t % _HAZE_EVERY == 0 or vain:
             odds = widening(A, labelled(0), rows, slice(n), variance * _HAZES) + _HAZE_ODDS
             haze = variance * _HAZES[np.argmax(odds + rng.gumbel(size=odds.size))]
+        if t < cooled:
+            haze = min(haze, variance * _COLDEST ** (t / cooled))
         evidence = Conditional(A, labelled(haze), rows, n + 2 * _SWAPS)
+        freedom.append(evidence.freedom)
         new = 1 / max(_MEMORY, (t - burn_in) / 3)
         nu = nu + new * (evidence.nu - nu + (1 - new) * (evidence.zhat - zhat) ** 2)
         zhat = zhat + new * (evidence.zhat - zhat)

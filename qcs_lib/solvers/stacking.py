@@ -13,13 +13,10 @@ from scipy.sparse.linalg import LinearOperator
 from .._checks import Array, require_channel, require_memory
 from ..gaussian import Moments
 from ..operators import Matrix, check_rows, is_operator
+from ..priors import is_complex
 from .iteration import Callback, Reconstruction
 
 Solver = TypeVar("Solver", bound=Callable[..., Reconstruction])
-
-
-def is_complex(prior: Any) -> bool:
-    return getattr(prior, "is_complex", False) is True
 
 
 def split(v: Array) -> Array:
