@@ -12,6 +12,7 @@ from .choosing import merits
 from .first_guess import wraps
 from .linear import Floor
 from .problem import Problem
+from .unmeasured import with_unmeasured
 
 _TEMPER = 0.4  # forecasts of a few rows are rough, so their odds are softened
 _NEGLIGIBLE = 0.01  # the weight below which an estimate is left out of the average
@@ -19,7 +20,6 @@ _UPSET = 0.1  # the chance that a few held-out rows have picked the wrong attemp
 _MOST_UPSET = 2.0  # times the variance: the most that this chance may add
 _UNMIXED = 0.2  # the floor's most weight against the sampler, where rows predict each other
 _IGNORANT = 1.5  # times the variance of x: no answer need admit to more error than this
-_CAUTION = 2.0  # the measured entries are a small sample, which may lack the largest ones
 
 
 def averaged(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruction:
@@ -29,7 +29,9 @@ def averaged(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruc
     weights = softmax(_TEMPER * merits(alike, floor)) if len(alike) > 1 else np.ones(1)
     weights = np.where(weights > _NEGLIGIBLE, weights, 0)
     estimates, own = np.array([_tamed(problem, each) for each in alike], float).swapaxes(0, 1)
-    x = np.average(estimates, 0, weights)
+    # Of two sizes that saturated codes both allow, the larger shows in the variance alone.
+    powers = np.mean(estimates**2, axis=1).clip(1e-300) ** (problem.guess.bound == "lower")
+    x = np.average(estimates, 0, weights * (powers.min() / powers))
     spreads = own + (estimates - x) ** 2
     variance = np.average(spreads, 0, weights)
     if len(alike) > 1:
@@ -45,7 +47,7 @@ def averaged(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruc
     return replace(
         best.result,
         x=x.astype(best.result.x.dtype),
-        variance=np.maximum(variance, _unmeasured(problem, x, variance)),
+        variance=with_unmeasured(problem, x, variance),
         method=best.result.method + f", averaged with {count} more" * bool(count),
         channel=best.result.channel if best.learned else problem.channel,
         outliers=tuple(
@@ -77,13 +79,3 @@ def _floor_weight(problem: Problem, best: Attempt, floor: Floor) -> float:
         return 0.0
     lead = best.held_out.scores.sum() + best.surplus(floor) - floor.held_out.scores.sum()
     return min(float(expit(-_TEMPER * lead)), _UNMIXED if best.unrivalled else 1.0)
-
-
-def _unmeasured(problem: Problem, x: Array, variance: Array) -> Array | float:
-    """The least variance of entries that no held-out row can check: they may be like the rest."""
-    if problem.prior or problem.shape:
-        return 0.0
-    faint = problem.survey.faint
-    # One entry that dwarfs the others says nothing of what they are like.
-    sizes = np.sort(((x - np.median(x)) ** 2 + variance)[~faint])
-    return faint * _CAUTION * sizes[: max(sizes.size - 1, 1)].mean()

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._checks import Array
 from ..channels import GaussianChannel, QuantizedChannel
 from ..solvers.iteration import Reconstruction
 from .attempts import Attempt
@@ -12,10 +13,15 @@ from .linear import Floor
 from .problem import Problem
 
 _NOISIER = 2.0  # times the stated noise and the quantizer's own: less is not worth a warning
-_ODD = 0.02  # of the codes; so few that differ from the rest cannot show both a scale and a shape
+_ODD = 0.1  # of the codes; so few that differ from the rest cannot show both a scale and a shape
+_LITTLE = 0.12  # an SNR of 0.5 dB: the estimate holds a tenth of the signal's power
+# Without mixing, codes that are mostly one value hide the size of x. Below 1 dB, so does the error.
+_MOSTLY, _LITTLE_UNMIXED = 0.7, 0.3
+_FEW_CODES = 3  # in use; with more, a doubt about the scale is the solver's and not the converter's
+_LOOSE, _ADRIFT = 0.5, 2.5  # the scale's variance; or the error, over the variance that y suggests
 _DOMINANT = 0.5  # of the power of z, from one entry
-_PARALLEL, _FAINTER = 0.8, 0.1  # a cosine; a ratio of two columns' energies
-_UNSURE = 0.15  # an entry's variance over its square, as when it is absent once in eight times
+_PARALLEL, _FAINTER = 0.8, 0.45  # a cosine; a ratio of energies, over the square of that share
+_STAND_IN = 0.3  # of all the variance, in the entry whose column is constant
 _LISTED = 12  # outliers that a note names
 _SCALE_NOTES = {
     "none": "the scale cannot be identified from these measurements; only the direction of x is "
@@ -27,15 +33,20 @@ _SCALE_NOTES = {
 }
 
 
+def _counts(problem: Problem) -> Array:
+    return np.unique(problem.y[problem.observed], return_counts=True)[1]
+
+
 def limits(problem: Problem, best: Attempt) -> Iterator[str]:
     """What the matrix and the converter cannot show, whatever the solver."""
     bound, survey = problem.guess.bound, problem.survey
     if bound != "both" and not (wraps(problem.channel) and best.informative):
         yield _SCALE_NOTES["upper" if isinstance(problem.channel, GaussianChannel) else bound]
-    counts = np.unique(problem.y[problem.observed], return_counts=True)[1]
+    counts = _counts(problem)
     odd = counts.sum() - counts.max(initial=0)
     plain = isinstance(problem.channel, QuantizedChannel) and not np.any(problem.channel.offsets)
-    if plain and bound == "both" and 0 < odd <= _ODD * counts.sum():
+    # Without mixing a sparse x leaves most rows alike, and there is no harm in that.
+    if plain and survey.mixes and bound == "both" and 0 < odd <= _ODD * counts.sum():
         yield (
             f"all but {odd} of the measurements are the same, so they tell little about x; check "
             "the converter's range"
@@ -55,6 +66,21 @@ def limits(problem: Problem, best: Attempt) -> Iterator[str]:
         yield f"A has {unseen} zero column(s); those entries of x keep their prior"
 
 
+def coarseness(
+    problem: Problem, best: Attempt, power: float, error: float, doubt: float
+) -> Iterator[str]:
+    """How little the estimate's `power` is beside its `error`, or the `doubt` about its scale."""
+    counts, guess = _counts(problem), problem.guess
+    adrift = guess.bound == "both" and not problem.prior and error > _ADRIFT * guess.variance
+    if counts.size <= _FEW_CODES and (doubt > _LOOSE or (adrift and problem.survey.mixes)):
+        yield "the codes hardly fix the scale of x, and the error bars are widened for that"
+    alike = counts.size <= 2 or counts.max() > _MOSTLY * counts.sum()
+    hidden = alike and not problem.survey.mixes and power < _LITTLE_UNMIXED * error
+    # Error bars that were widened out of caution do not make the estimate any poorer.
+    if best.informative and (hidden or power <= _LITTLE * min(error, guess.variance)):
+        yield "the measurements tell little about x: the estimate is hardly better than a guess"
+
+
 def findings(
     problem: Problem, best: Attempt, result: Reconstruction, floor: Floor
 ) -> Iterator[str]:
@@ -72,8 +98,8 @@ def findings(
             f"{len(rows)} measurement(s) do not fit the rest, and were treated as outliers: "
             f"row(s) {listed}, counted from 0"
         )
-    if not (problem.survey.mixes or problem.shape or problem.prior):
-        yield from _misplaced(problem, best.result)
+    if not (problem.shape or problem.prior):
+        yield from _misplaced(problem, result)
     if not best.informative:
         yield "the codes could not be unwrapped, so the estimate says little about x"
         if problem.prior is None:
@@ -91,9 +117,15 @@ def _misplaced(problem: Problem, result: Reconstruction) -> Iterator[str]:
     i = int(np.argmax(seen := x * x * energy))
     if seen[i] <= _DOMINANT * seen.sum():
         return
-    overlaps = A.adjoint(A.forward(np.eye(1, x.size, i)[0])) ** 2
-    hidden = (overlaps > _PARALLEL**2 * energy[i] * energy) & (energy < _FAINTER * energy[i])
-    if hidden.any() or result.variance[i] > _UNSURE * x[i] ** 2:
+    rivalled = False
+    if not problem.survey.mixes:
+        overlaps = A.adjoint(A.forward(np.eye(1, x.size, i)[0])) ** 2
+        faint = energy < _FAINTER * (seen[i] / seen.sum()) ** 2 * energy[i]
+        rivalled = np.any(faint & (overlaps > _PARALLEL**2 * energy[i] * energy))
+    elif problem.irreplaceable.size:  # on the rows that are not saturated, its column is constant
+        stand_in = result.variance[problem.survey.centred.constant].sum()
+        rivalled = stand_in > _STAND_IN * result.variance.sum()
+    if rivalled:
         yield (
             f"the estimate rests on one entry of x, number {i % (x.size // (1 + problem.paired))} "
             "counted from 0, and A can hardly tell it from another, which may be far larger"

@@ -4,20 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._checks import Array
-from ..channels import QuantizedChannel
 from ..solvers.iteration import Reconstruction
 from .attempts import Attempt
 from .averaging import averaged, ignorance
 from .causes import causes, suggests_shape
 from .first_guess import wraps
 from .linear import Floor
-from .notes import findings, limits
+from .notes import coarseness, findings, limits
 from .problem import Problem
+from .unmeasured import scale_doubt
 
-_LITTLE = 0.12  # an SNR of 0.5 dB: the estimate holds a tenth of the signal's power
-_LOOSE = 0.5  # the variance of the scale at which it is worth a warning
-_FEW_CODES = 3  # in use; with more, a doubt about the scale is the solver's and not the converter's
 _MATERIAL = 6.0  # in log-likelihood: a smaller lead is not worth changing the answer for
 _OVERWHELMING = 18.0  # the lead that a doubtful answer needs where the rows see little of x
 _CERTAIN = 3.0  # standard errors
@@ -26,7 +22,7 @@ _MANY = 100  # held-out rows, on which any real picture is clearly better than a
 
 def verdict(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruction:
     """The attempts' answer or the floor's, as the evidence decides. `tried` has the best first."""
-    useful = [each for each in tried if each.sound or ignorance(problem, each.error) < 1]
+    useful = [a for a in tried if a.sound or a.unrivalled or ignorance(problem, a.error) < 1]
     tried = useful or tried
     best, notes = tried[0], list(limits(problem, tried[0]))
     linear = not useful or _floor_wins(problem, best, floor)
@@ -49,7 +45,7 @@ def verdict(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruct
     # Once the noise is free, only a prediction can show that any of y is signal.
     baseless = "noise" in best.learned and not (problem.blind or linear) and held.y.size > 0
     baseless = baseless and not _predicts(problem, best, floor)
-    doubt = _scale_doubt(problem, best)
+    doubt = scale_doubt(problem, best)
     unknown = problem.guess.variance * (baseless or problem.guess.bound == "upper")
     # A solver may settle anywhere on a plateau of scales. What it left out may still be there.
     unknown += max(problem.guess.plateau - np.var(result.x) - result.variance.mean(), 0)
@@ -57,14 +53,7 @@ def verdict(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruct
     x = result.x - result.x.mean() if problem.shape else result.x
     power, error = float(np.mean(np.square(x, dtype=float))), float(variance.mean(dtype=float))
     snr = 1 + power / max(error, 1e-300)
-    # Error bars that were widened out of caution do not make the estimate any poorer.
-    little = power < _LITTLE * min(error, problem.guess.variance)
-    if np.min(doubt) > _LOOSE and np.unique(problem.y).size <= _FEW_CODES:
-        notes.append("the codes hardly fix the scale of x, and the error bars are widened for that")
-    if best.informative and (baseless or little):
-        notes.append(
-            "the measurements tell little about x: the estimate is hardly better than a guess"
-        )
+    notes += coarseness(problem, best, 0.0 if baseless else power, error, float(np.min(doubt)))
     checked = problem.shape and problem.survey.mixes and held.y.size >= _MANY
     if checked and not (baseless or held.beats(floor.blank)):
         notes.append(
@@ -121,18 +110,3 @@ def _floor_wins(problem: Problem, best: Attempt, floor: Floor) -> bool:
     if not (problem.survey.mixes or problem.shape or best.unrivalled or best.sound):
         return bool(held.scores.sum() < rival.scores.sum() + _OVERWHELMING)
     return (clear and not best.unrivalled) or (best.misfits and not held.beats(rival))
-
-
-def _scale_doubt(problem: Problem, best: Attempt) -> Array | float:
-    """The relative variance of the size of x, which the codes may bound on one side only."""
-    channel, survey = problem.channel, problem.survey
-    if problem.prior or problem.guess.bound != "both" or not isinstance(channel, QuantizedChannel):
-        return 0.0
-    doubt = best.inner.scale_doubt()
-    if survey.mixes or not survey.invertible or problem.shape or wraps(channel):
-        return doubt
-    # Without mixing, each entry has a scale of its own, which is open if most of its rows clip.
-    lower, upper = channel.cells(problem.y)
-    clipped = np.isinf(upper - lower) @ survey.entries**2
-    share = clipped / np.maximum(np.sum(survey.entries**2, axis=0), 1e-300)
-    return doubt + np.maximum(2 * share - 1, 0) ** 2

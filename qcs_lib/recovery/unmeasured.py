@@ -1,0 +1,52 @@
+"""The part of the error that no held-out row can show: what A does not see, and the scale."""
+
+import numpy as np
+
+from .._checks import Array
+from ..channels import QuantizedChannel
+from .attempts import Attempt
+from .first_guess import wraps
+from .problem import Problem
+
+_CAUTION = 2.0  # the measured entries are a small sample, which may lack the largest ones
+_GRADED = 3.0  # standard errors of the rank correlation between entries and their columns
+# Over the number of entries that carry y: how much the unexplained part of x is underrated. This
+# value makes the mean of error over variance 1, on the gauntlet's matrices that do not mix.
+_SMALL_SAMPLE = 6.0
+
+
+def with_unmeasured(problem: Problem, x: Array, variance: Array) -> Array:
+    """The variance, where A does not mix and what it misses is taken to be like what it sees."""
+    if problem.prior or problem.shape or problem.survey.mixes:
+        return variance
+    faint, energy, squares = problem.survey.faint, problem.A.column_energy, (x - np.median(x)) ** 2
+    measured = np.flatnonzero(~faint)[np.argsort(energy[~faint], kind="stable")]
+    # Where entries shrink as their columns grow fainter, as a photograph's do, the faintest guide.
+    ranks = np.argsort(np.argsort(squares[measured])) - (measured.size - 1) / 2
+    if 12 * ranks @ np.arange(ranks.size) > _GRADED * ranks.size**2.5:
+        measured = measured[: measured.size // 2]
+    # One entry that dwarfs the others says nothing of what they are like.
+    sizes = np.sort((squares + variance)[measured])[: max(measured.size - 1, 1)]
+    variance = np.maximum(variance, faint * _CAUTION * sizes.mean())
+    shares = squares * energy / max(squares @ energy, 1e-300)
+    unexplained = variance.sum() / max(variance.sum() + squares.sum(), 1e-300)
+    return variance * (1 + _SMALL_SAMPLE * (shares @ shares) * unexplained)
+
+
+def scale_doubt(problem: Problem, best: Attempt) -> Array | float:
+    """The relative variance of the size of x, which the codes may bound on one side only."""
+    channel, survey = problem.channel, problem.survey
+    if problem.prior or problem.guess.bound != "both" or not isinstance(channel, QuantizedChannel):
+        return 0.0
+    doubt = best.inner.scale_doubt()
+    if survey.mixes or not survey.invertible or problem.shape or wraps(channel):
+        return doubt
+    # Without mixing, each entry has a scale of its own, which is open if most of its rows clip.
+    ends = np.zeros(problem.y.size, bool)
+    for edge in channel.cells(problem.y):
+        rows = problem.observed[np.isinf(edge)[problem.observed]]
+        # A row that has half of the range to itself is the one for which the range was set.
+        gaps = np.abs(problem.y[problem.observed] - problem.y[rows[:1]].sum(dtype=float))
+        ends[rows] = np.count_nonzero(gaps < channel.quantizer.levels / 2) > 1
+    share = ends @ survey.entries**2 / np.maximum(np.sum(survey.entries**2, axis=0), 1e-300)
+    return doubt + np.maximum(2 * share - 1, 0) ** 2
