@@ -22,6 +22,7 @@ _LOOSE, _ADRIFT = 0.5, 2.5  # the scale's variance; or the error, over the varia
 _DOMINANT = 0.5  # of the power of z, from one entry
 _PARALLEL, _FAINTER = 0.8, 0.45  # a cosine; a ratio of energies, over the square of that share
 _STAND_IN = 0.3  # of all the variance, in the entry whose column is constant
+_SHIFT = 0.1  # a common shift counts once it is three deviations of an entry
 _LISTED = 12  # outliers that a note names
 _SCALE_NOTES = {
     "none": "the scale cannot be identified from these measurements; only the direction of x is "
@@ -51,8 +52,7 @@ def limits(problem: Problem, best: Attempt) -> Iterator[str]:
             f"all but {odd} of the measurements are the same, so they tell little about x; check "
             "the converter's range"
         )
-    # A sparse x fixes its own mean, unless the fits leave that in doubt.
-    if problem.shape or (best.restless and survey.centred.constant.any()):
+    if problem.clipped_mean.size and (problem.shape or _mean_in_doubt(problem, best)):
         for row in problem.clipped_mean:
             yield f"row {row} alone measures the mean of x, and it is saturated"
     if problem.shape:
@@ -64,6 +64,14 @@ def limits(problem: Problem, best: Attempt) -> Iterator[str]:
         )
     if (unseen := np.count_nonzero(problem.A.column_energy == 0)) and survey.mixes:
         yield f"A has {unseen} zero column(s); those entries of x keep their prior"
+
+
+def _mean_in_doubt(problem: Problem, best: Attempt) -> bool:
+    """A sparse x fixes its own mean, unless it leans on a constant column or an unsteady shift."""
+    x, constant = best.result.x, problem.survey.centred.constant
+    middle = np.median(x)
+    leaning = np.sum((x[constant] - middle) ** 2) + best.restless * _SHIFT * x.size * middle**2
+    return bool(constant.any() and leaning > x.size * best.error)
 
 
 def coarseness(
@@ -121,7 +129,7 @@ def _misplaced(problem: Problem, result: Reconstruction) -> Iterator[str]:
     if not problem.survey.mixes:
         overlaps = A.adjoint(A.forward(np.eye(1, x.size, i)[0])) ** 2
         faint = energy < _FAINTER * (seen[i] / seen.sum()) ** 2 * energy[i]
-        rivalled = np.any(faint & (overlaps > _PARALLEL**2 * energy[i] * energy))
+        rivalled = bool(np.any(faint & (overlaps > _PARALLEL**2 * energy[i] * energy)))
     elif problem.irreplaceable.size:  # on the rows that are not saturated, its column is constant
         stand_in = result.variance[problem.survey.centred.constant].sum()
         rivalled = stand_in > _STAND_IN * result.variance.sum()

@@ -153,8 +153,6 @@ def plan(problem: Problem) -> Iterator[Strategy]:
         # Without mixing, free means would be given to the entries that are hardly measured.
         if survey.mixes:
             yield exact(problem, start, _LIGHT)
-            if problem.clipped_mean.size and survey.centred.constant.any():
-                return  # a prior with a fixed mean would shift x, and hide that in one entry
         unsaid = problem.prior is None and not problem.paired and survey.A.shape[1] <= LONGEST
         # The sampler would wander through the scales that the codes leave open.
         drifts = survey.mixes and problem.guess.bound != "both"
