@@ -144,10 +144,35 @@ def test_the_level_is_gaussian_conditioning_on_the_sum(seed):
         40007,  # a blur whose posterior has many modes
         40486,  # an offset that few time samples measure
         2095,  # a narrow range measures the one value of a binary signal poorly
+        53699,  # blurred spikes above a saturated floor, which a haze explains too
+        53064,  # a dense x, which must get its haze back after the cooling
+        57164,  # 19 Hadamard masks, which two sparse signals fit exactly
+        53313,  # three nonzeros, all behind faint columns
     ],
 )
 def test_a_kind_of_problem_that_was_silently_wrong(seed):
     assert gauntlet.outcome(seed).good
+
+
+@pytest.mark.parametrize(
+    ("seed", "words"),
+    [
+        (53375, "hardly fix the scale"),  # a blur, and only two codes
+        (53779, "hardly fix the scale"),  # an offset, and only two codes
+        (54585, "can hardly tell it from another"),  # the alias of a dominant entry
+        (54452, "can hardly tell it from another"),  # where not saturated, its column is constant
+        (51896, "check the converter's range"),  # one code differs among 48
+    ],
+)
+def test_what_the_codes_leave_open_is_mentioned(seed, words):
+    case = gauntlet.draw(seed)
+    assert said(qcs.reconstruct(case.A, case.y, case.channel), words)
+
+
+def test_of_two_sizes_that_saturated_codes_allow_the_smaller_is_returned():
+    case = gauntlet.draw(53353)
+    result = qcs.reconstruct(case.A, case.y, case.channel)
+    assert said(result, "saturated") and snr(result.x, case.x) > 3
 
 
 def test_an_entry_that_may_be_the_alias_of_a_larger_one_is_mentioned():
@@ -159,7 +184,7 @@ def test_an_entry_that_may_be_the_alias_of_a_larger_one_is_mentioned():
     assert not qcs.reconstruct(A, spanning(A @ x).sample(A @ x), spanning(A @ x)).notes
 
 
-def test_a_saturated_all_on_row_is_mentioned_where_the_fits_disagree():
+def test_a_saturated_all_on_row_is_mentioned_where_x_leans_on_a_constant_column():
     case = gauntlet.draw(50_276)  # the constant column takes up the error in the sum of x
     assert said(qcs.reconstruct(case.A, case.y, case.channel), "alone measures the mean")
 
@@ -179,6 +204,9 @@ def test_the_lowest_walsh_masks_do_as_well_as_back_projection():
     result = qcs.reconstruct(masks @ basis, y, channel)
     projected = masks.T @ (z.min() + (y + 0.5) * np.ptp(z) / 256) / 256
     assert snr(basis @ result.x, picture) > snr(projected, picture)
+    # The all-on row is in the top cell, yet the brightness is known.
+    assert np.sqrt(result.variance[0]) < 0.1 * result.x[0]
+    assert 0.1 < overconfidence(result, basis.T @ picture) < 5 and "smaller than" in result.evidence
 
 
 def test_masked_rows_are_as_good_as_removed(problem):

@@ -77,5 +77,7 @@ def _floor_weight(problem: Problem, best: Attempt, floor: Floor) -> float:
     """The chance that the linear estimate is the better one, where there is a doubt."""
     if problem.prior or problem.shape or wraps(problem.channel) or not best.held_out.y.size:
         return 0.0
+    if best.unrivalled and problem.survey.grades(best.result.x, best.result.variance):
+        return 0.0  # the floor takes all entries to be of one size
     lead = best.held_out.scores.sum() + best.surplus(floor) - floor.held_out.scores.sum()
     return min(float(expit(-_TEMPER * lead)), _UNMIXED if best.unrivalled else 1.0)

@@ -16,7 +16,7 @@ _NOTICEABLE = 2.0  # a gain in the same: two standard errors
 _RARE, _ARBITRARY = 0.025, 0.1  # a share of the rows; a miss, squared, over the power of z
 _OCCAM = 3.0  # nats for each factor e in the fitted values: of two equal forecasts, the simpler
 _CHEAP = 1e8  # multiplications in an exact step; above it a second opinion is a long wait
-_FEW_ROWS = 40
+_FEW_ROWS = 40  # with more, an exact fit by the wrong sparse signal has not been seen
 _DOMINANT = 0.8  # of the energy of x, in one entry
 
 

@@ -82,11 +82,11 @@ def coarseness(
     adrift = guess.bound == "both" and not problem.prior and error > _ADRIFT * guess.variance
     if counts.size <= _FEW_CODES and (doubt > _LOOSE or (adrift and problem.survey.mixes)):
         yield "the codes hardly fix the scale of x, and the error bars are widened for that"
-    alike = counts.size <= 2 or counts.max() > _MOSTLY * counts.sum()
+    alike = counts.max(initial=0) > _MOSTLY * counts.sum()
     hidden = alike and not problem.survey.mixes and power < _LITTLE_UNMIXED * error
     # Error bars that were widened out of caution do not make the estimate any poorer.
     if best.informative and (hidden or power <= _LITTLE * min(error, guess.variance)):
-        yield "the measurements tell little about x: the estimate is hardly better than a guess"
+        yield "the measurements tell little about x: the estimate may be no better than a guess"
 
 
 def findings(

@@ -23,6 +23,8 @@ _COLUMNS = 7  # are looked at, to judge all
 _FEW = 6  # an entry of x that reaches fewer measurements than this is not mixed with the others
 _ALONE = 1.5  # and one that reaches fewer than this is measured just once
 _FAINT = 0.3  # of a strong column's energy; what a weaker one sees is lost among the others
+_GRADED = 3.0  # standard errors of the rank correlation between entries and their columns
+_DETECTED = 0.1  # of its variance; the square of an entry that is taken for zero is far less
 _COHERENT = 0.6  # columns that overlap more than this, and more than by chance, are neighbours
 _SPREAD = 0.04, 0.12  # allowed in the spectrum's fourth moment: less than orthogonal rows give
 _INVERTIBLE = 1e10  # multiplications in one exact linear step: under a second
@@ -137,6 +139,15 @@ class Survey:
     def faint(self) -> Array:
         """Which entries are hardly measured, so that nothing checks them."""
         return self.strengths < _FAINT
+
+    def grades(self, x: Array, variance: Array) -> bool:
+        """Whether x is dense and shrinks as its columns grow fainter, as a photograph does."""
+        measured = np.argsort(self.A.column_energy, kind="stable")[self.faint.sum() :]
+        squares, count = (x - np.median(x))[measured] ** 2, measured.size
+        if count == x.size or np.median(squares) < _DETECTED * np.median(variance[measured]):
+            return False
+        ranks = np.argsort(np.argsort(squares)) - (count - 1) / 2
+        return bool(12 * ranks @ np.arange(count) > _GRADED * count**2.5)
 
     @once
     def independent(self) -> bool:

@@ -78,11 +78,13 @@ class Sampled(Model):
         n, sweeps = survey.A.shape[1], _BRIEF if brief else _SWEEPS
         yield iteration.start(n, self.prior, self.channel)
         limits, burn_in, kept, trust = self._limits(survey, y), round(_BURN_IN * sweeps), 0, 0.0
-        single = brief or n * n * y.size > _CHEAP
+        single, graded = brief or n * n * y.size > _CHEAP, False
         for k, (tail, grading, small) in enumerate(_HUNCHES[:1] if single else _HUNCHES):
             labels = menu(self.prior.variance, *limits, tail)
             rng = np.random.default_rng([0x61BB5, k, *self.hidden[-1:]])
-            hunch = gibbs.Hunch(labels, survey.strengths**grading, small and self._clips)
+            hunch = gibbs.Hunch(
+                labels, survey.strengths ** (1.0 if graded else grading), small and self._clips
+            )
             chain = gibbs.draws(survey.entries, survey.overlaps, y, self, hunch, burn_in, rng)
             for t, draw in enumerate(islice(chain, sweeps)):
                 power = np.mean(draw.x**2 + draw.variance)
@@ -106,6 +108,8 @@ class Sampled(Model):
                 means, variances = labels.means + mean.offset, labels.variances + mean.haze
                 prior = GaussianMixture(mean.weights, means, variances)
                 yield Iterate(x, mean.variance + (mean.x - x) ** 2, prior, self.channel)
+            if k == 0:  # where the data bear out that hunch, the other chains need not doubt it
+                graded = survey.grades(x, mean.variance)
 
     def allowance(self, sums: Array) -> Allowance:
         return self._allowance

@@ -9,7 +9,6 @@ from .first_guess import wraps
 from .problem import Problem
 
 _CAUTION = 2.0  # the measured entries are a small sample, which may lack the largest ones
-_GRADED = 3.0  # standard errors of the rank correlation between entries and their columns
 # Over the number of entries that carry y: how much the unexplained part of x is underrated. This
 # value makes the mean of error over variance 1, on the gauntlet's matrices that do not mix.
 _SMALL_SAMPLE = 6.0
@@ -17,16 +16,12 @@ _SMALL_SAMPLE = 6.0
 
 def with_unmeasured(problem: Problem, x: Array, variance: Array) -> Array:
     """The variance, where A does not mix and what it misses is taken to be like what it sees."""
-    if problem.prior or problem.shape or problem.survey.mixes:
+    survey = problem.survey
+    if problem.prior or problem.shape or survey.mixes or survey.grades(x, variance):
         return variance
-    faint, energy, squares = problem.survey.faint, problem.A.column_energy, (x - np.median(x)) ** 2
-    measured = np.flatnonzero(~faint)[np.argsort(energy[~faint], kind="stable")]
-    # Where entries shrink as their columns grow fainter, as a photograph's do, the faintest guide.
-    ranks = np.argsort(np.argsort(squares[measured])) - (measured.size - 1) / 2
-    if 12 * ranks @ np.arange(ranks.size) > _GRADED * ranks.size**2.5:
-        measured = measured[: measured.size // 2]
+    faint, energy, squares = survey.faint, problem.A.column_energy, (x - np.median(x)) ** 2
     # One entry that dwarfs the others says nothing of what they are like.
-    sizes = np.sort((squares + variance)[measured])[: max(measured.size - 1, 1)]
+    sizes = np.sort((squares + variance)[~faint])[: max(np.sum(~faint) - 1, 1)]
     variance = np.maximum(variance, faint * _CAUTION * sizes.mean())
     shares = squares * energy / max(squares @ energy, 1e-300)
     unexplained = variance.sum() / max(variance.sum() + squares.sum(), 1e-300)
@@ -42,6 +37,8 @@ def scale_doubt(problem: Problem, best: Attempt) -> Array | float:
     if survey.mixes or not survey.invertible or problem.shape or wraps(channel):
         return doubt
     # Without mixing, each entry has a scale of its own, which is open if most of its rows clip.
+    if np.unique(problem.y[problem.observed]).size <= 2:  # or if one threshold is all that is met
+        return doubt + 1
     ends = np.zeros(problem.y.size, bool)
     for edge in channel.cells(problem.y):
         rows = problem.observed[np.isinf(edge)[problem.observed]]

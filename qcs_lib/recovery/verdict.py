@@ -79,7 +79,10 @@ def verdict(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruct
         if not (problem.survey.mixes and held.beats(floor.blank)):
             evidence += "; these say little about what A does not measure"
     if not (linear or problem.shape or problem.prior) and (faint := problem.survey.faint.sum()):
-        evidence += f"; {faint} entries of x have faint columns, and are taken to be like the rest"
+        like = "smaller than" if problem.survey.grades(x, variance) else "like"
+        evidence += (
+            f"; {faint} entries of x have faint columns, and are taken to be {like} the rest"
+        )
     return replace(
         result,
         variance=variance.astype(result.x.dtype),
