@@ -12,6 +12,7 @@ _CAUTION = 2.0  # the measured entries are a small sample, which may lack the la
 # Over the number of entries that carry y: how much the unexplained part of x is underrated. This
 # value makes the mean of error over variance 1, on the gauntlet's matrices that do not mix.
 _SMALL_SAMPLE = 6.0
+_MANY_CODES = 8  # in use; these fix the scale, even where no row can be predicted from the others
 
 
 def with_unmeasured(problem: Problem, x: Array, variance: Array) -> Array:
@@ -37,7 +38,8 @@ def scale_doubt(problem: Problem, best: Attempt) -> Array | float:
     if survey.mixes or not survey.invertible or problem.shape or wraps(channel):
         return doubt
     # Without mixing, each entry has a scale of its own, which is open if most of its rows clip.
-    if np.unique(problem.y[problem.observed]).size <= 2:  # or if one threshold is all that is met
+    codes = np.unique(problem.y[problem.observed]).size
+    if codes <= 2:  # or if one threshold is all that is met
         return doubt + 1
     ends = np.zeros(problem.y.size, bool)
     for edge in channel.cells(problem.y):
@@ -46,4 +48,4 @@ def scale_doubt(problem: Problem, best: Attempt) -> Array | float:
         gaps = np.abs(problem.y[problem.observed] - problem.y[rows[:1]].sum(dtype=float))
         ends[rows] = np.count_nonzero(gaps < channel.quantizer.levels / 2) > 1
     share = ends @ survey.entries**2 / np.maximum(np.sum(survey.entries**2, axis=0), 1e-300)
-    return doubt + np.maximum(2 * share - 1, 0) ** 2
+    return doubt * (codes < _MANY_CODES) + np.maximum(2 * share - 1, 0) ** 2
