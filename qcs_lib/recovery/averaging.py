@@ -30,8 +30,8 @@ def averaged(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruc
     weights = np.where(weights > _NEGLIGIBLE, weights, 0)
     estimates, own = np.array([_tamed(problem, each) for each in alike], float).swapaxes(0, 1)
     # Of two sizes that saturated codes both allow, the larger shows in the variance alone.
-    powers = np.mean(estimates**2, axis=1).clip(1e-300) ** (problem.guess.bound == "lower")
-    x = np.average(estimates, 0, weights * (powers.min() / powers))
+    powers = np.mean(estimates**2, axis=1) ** (problem.guess.bound == "lower")
+    x = np.average(estimates, 0, weights / (powers / (powers.max() or 1) + 1e-12))
     spreads = own + (estimates - x) ** 2
     variance = np.average(spreads, 0, weights)
     if len(alike) > 1:

@@ -15,7 +15,7 @@ from .problem import Problem
 _NOISIER = 2.0  # times the stated noise and the quantizer's own: less is not worth a warning
 _ODD = 0.1  # of the codes; so few that differ from the rest cannot show both a scale and a shape
 _LITTLE = 0.12  # an SNR of 0.5 dB: the estimate holds a tenth of the signal's power
-# Without mixing, codes that are mostly one value hide the size of x. Below 1 dB, so does the error.
+# Without mixing, codes that are mostly one value can hide a large x; then the bar is 1 dB.
 _MOSTLY, _LITTLE_UNMIXED = 0.7, 0.3
 _FEW_CODES = 3  # in use; with more, a doubt about the scale is the solver's and not the converter's
 _LOOSE, _ADRIFT = 0.5, 2.5  # the scale's variance; or the error, over the variance that y suggests
@@ -47,7 +47,12 @@ def limits(problem: Problem, best: Attempt) -> Iterator[str]:
     odd = counts.sum() - counts.max(initial=0)
     plain = isinstance(problem.channel, QuantizedChannel) and not np.any(problem.channel.offsets)
     # Without mixing a sparse x leaves most rows alike, and there is no harm in that.
-    if plain and survey.mixes and bound == "both" and 0 < odd <= _ODD * counts.sum():
+    if (
+        plain
+        and (survey.mixes or problem.shape)
+        and bound == "both"
+        and 0 < odd <= _ODD * counts.sum()
+    ):
         yield (
             f"all but {odd} of the measurements are the same, so they tell little about x; check "
             "the converter's range"
@@ -86,7 +91,8 @@ def coarseness(
     hidden = alike and not problem.survey.mixes and power < _LITTLE_UNMIXED * error
     # Error bars that were widened out of caution do not make the estimate any poorer.
     if best.informative and (hidden or power <= _LITTLE * min(error, guess.variance)):
-        yield "the measurements tell little about x: the estimate may be no better than a guess"
+        cause = "; most codes are the same, so check the converter's range" * bool(hidden)
+        yield f"the measurements tell little about x: the estimate may be a mere guess{cause}"
 
 
 def findings(
