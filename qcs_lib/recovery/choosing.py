@@ -116,7 +116,7 @@ def _settles(problem: Problem, best: Attempt, floor: Floor, given: frozenset[str
     if problem.prior is None and best.held_out.y.size and (dominated or few):
         return False
     lead = best.score - floor.held_out.scores.sum()
-    sure = (lead > _DECISIVE, is_large(problem))
+    sure = (lead > _DECISIVE, is_large(problem) and lead > -_NOTICEABLE)
     if best.learned == given | {"outliers"}:
         return all(sure) and not best.restless
     return best.learned == given and not best.restless and any(sure)

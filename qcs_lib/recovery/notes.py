@@ -72,10 +72,10 @@ def limits(problem: Problem, best: Attempt) -> Iterator[str]:
 
 
 def _mean_in_doubt(problem: Problem, best: Attempt) -> bool:
-    """A sparse x fixes its own mean, unless it leans on a constant column or an unsteady shift."""
+    """A sparse x fixes its own mean, unless it leans on a constant column or has an offset."""
     x, constant = best.result.x, problem.survey.centred.constant
     middle = np.median(x)
-    leaning = np.sum((x[constant] - middle) ** 2) + best.restless * _SHIFT * x.size * middle**2
+    leaning = np.sum((x[constant] - middle) ** 2) + _SHIFT * x.size * middle**2
     return bool(constant.any() and leaning > x.size * best.error)
 
 

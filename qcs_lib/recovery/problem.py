@@ -24,6 +24,7 @@ _FEW = 6  # an entry of x that reaches fewer measurements than this is not mixed
 _ALONE = 1.5  # and one that reaches fewer than this is measured just once
 _FAINT = 0.3  # of a strong column's energy; what a weaker one sees is lost among the others
 _GRADED = 3.0  # standard errors of the rank correlation between entries and their columns
+_STEEP = 10.0  # in power, from one half to the other; the sampler's own hunch can give 3
 _DETECTED = 0.1  # of its variance; the square of an entry that is taken for zero is far less
 _COHERENT = 0.6  # columns that overlap more than this, and more than by chance, are neighbours
 _SPREAD = 0.04, 0.12  # allowed in the spectrum's fourth moment: less than orthogonal rows give
@@ -147,7 +148,9 @@ class Survey:
         if count == x.size or np.median(squares) < _DETECTED * np.median(variance[measured]):
             return False
         ranks = np.argsort(np.argsort(squares)) - (count - 1) / 2
-        return bool(12 * ranks @ np.arange(count) > _GRADED * count**2.5)
+        weak, strong = (half.sum() for half in np.array_split(squares + variance[measured], 2))
+        trend = 12 * ranks @ np.arange(count) / count**2.5
+        return bool(trend > _GRADED and strong > _STEEP * weak)
 
     @once
     def independent(self) -> bool:
