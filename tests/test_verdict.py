@@ -149,6 +149,7 @@ def test_the_level_is_gaussian_conditioning_on_the_sum(seed):
         57164,  # 19 Hadamard masks, which two sparse signals fit exactly
         53313,  # three nonzeros, all behind faint columns
         70641,  # a dense x of even size, which only the sampler's hunch grades
+        80592,  # a tenth more rows seem to remove most of the error
         70069,  # GAMP settles, but predicts worse than the floor
     ],
 )
@@ -164,6 +165,7 @@ def test_a_kind_of_problem_that_was_silently_wrong(seed):
         (54585, "can hardly tell it from another"),  # the alias of a dominant entry
         (54452, "can hardly tell it from another"),  # where not saturated, its column is constant
         (60058, "alone measures the mean"),  # an offset, seen by one saturated row
+        (80890, "alone measures the mean"),  # the same, where the estimate misses the offset
         (51896, "check the converter's range"),  # one code differs among 48
     ],
 )

@@ -265,8 +265,9 @@ def attempt(problem: Problem, strategy: Strategy, learned: frozenset[str]) -> At
         for fit in fits
     ]
     claimed = result.variance.sum()
-    least = min((fit.variance.sum() for fit in rivals), default=claimed)
-    restless = model.restless or _RELAPSE * min(least, claimed) < max(least, claimed)
+    before = [fit.variance.sum() for fit in rivals] or [claimed]
+    leap = _RELAPSE * min(before) < claimed or _RELAPSE * claimed < np.median(before)
+    restless = model.restless or leap
     instability, known = float(np.median(moves or [0])), None if problem.shape else allowance
     return Attempt(
         result,

@@ -23,6 +23,7 @@ _DOMINANT = 0.5  # of the power of z, from one entry
 _PARALLEL, _FAINTER = 0.8, 0.45  # a cosine; a ratio of energies, over the square of that share
 _STAND_IN = 0.3  # of all the variance, in the entry whose column is constant
 _SHIFT = 0.1  # a common shift counts once it is three deviations of an entry
+_DENSE = 0.1  # of its variance; the square of an entry that is taken for zero is far less
 _LISTED = 12  # outliers that a note names
 _SCALE_NOTES = {
     "none": "the scale cannot be identified from these measurements; only the direction of x is "
@@ -72,11 +73,17 @@ def limits(problem: Problem, best: Attempt) -> Iterator[str]:
 
 
 def _mean_in_doubt(problem: Problem, best: Attempt) -> bool:
-    """A sparse x fixes its own mean, unless it leans on a constant column or has an offset."""
-    x, constant = best.result.x, problem.survey.centred.constant
+    """A sparse x fixes its own mean, unless it leans on a constant column or has an offset.
+
+    A dense one does not, and needs other rows that see the mean, as those of a 0/1 mask do.
+    """
+    x, centred = best.result.x, problem.survey.centred
     middle = np.median(x)
-    leaning = np.sum((x[constant] - middle) ** 2) + _SHIFT * x.size * middle**2
-    return bool(constant.any() and leaning > x.size * best.error)
+    squares = (x - middle) ** 2
+    if np.median(squares) > _DENSE * np.median(best.result.variance) and not centred.matters:
+        return True
+    leaning = squares[centred.constant].sum() + _SHIFT * x.size * middle**2
+    return bool(centred.constant.any() and leaning > x.size * best.error)
 
 
 def coarseness(
