@@ -10,7 +10,8 @@ from .problem import Problem
 
 _CAUTION = 2.0  # the measured entries are a small sample, which may lack the largest ones
 # Over the number of entries that carry y: how much the unexplained part of x is underrated. This
-# value makes the mean of error over variance 1, on the gauntlet's matrices that do not mix.
+# value makes the mean of error over variance 1, with each ratio capped at 50, on the gauntlet's
+# problems in which A does not mix and the codes bound the scale.
 _SMALL_SAMPLE = 6.0
 _MANY_CODES = 8  # in use; these fix the scale, even where no row can be predicted from the others
 
