@@ -11,7 +11,10 @@ from ..priors import GaussBernoulli, GaussianMixture, Prior
 
 _ROWS = 1000  # enough to find a scale within a few per cent, which EM then refines
 _STRIDE = 6  # octaves of variance between the first points tried
-_MEAN = 10.0  # the gain in log-likelihood that shows a mean
+_MEAN = 10.0  # the gain in log-likelihood that shows a mean; half will do for a large one
+_HINT = 1.5  # of that gain, before the variance is fitted anew: with less, no mean will be found
+_NEWTON = 20  # steps at most
+_HAS_MEAN = 10.0  # the rows' squared sums over their energies, which is 1 by chance
 _ABOVE_NOISE = 1e3  # where any scale fits, z is given this many times the noise's power
 _PLAUSIBLE = 2.0  # a drop in log-likelihood of two standard errors
 
@@ -76,6 +79,22 @@ def tracked_guess(A: Products, y: Array, channel: Any, sums: Array, rows: Array)
     return Guess(mean, float(np.mean(rest**2 / spread)))
 
 
+def _likeliest_means(y: Array, channel: Any, sums: Array, nu: Array, start: float) -> Array:
+    """The mean of x that best explains y, for each column of variances `nu` of the rows.
+
+    Least squares would put a saturated row at the end of the range, where it need not be.
+    """
+    means, reach = np.full(nu.shape[1], start), np.sqrt(nu.mean(axis=0) / np.mean(sums**2))
+    for _ in range(_NEWTON):
+        d1, d2 = channel.derivatives(y[:, None], sums[:, None] * means, nu)
+        slope, curvature = -sums @ d1, np.maximum(sums**2 @ np.maximum(d2, 0), 1e-300)
+        if not (moving := slope**2 > 0.01 * curvature).any():
+            break
+        most = curvature * (reach + np.abs(means))
+        means += moving * np.clip(slope, -most, most) / curvature
+    return means
+
+
 def first_guess(A: Products, y: Array, channel: Channel, sums: Array | None = None) -> Guess:
     """Fit z_a ~ N(mean * sum of row a, variance * energy of row a) by maximum likelihood.
 
@@ -107,46 +126,58 @@ def first_guess(A: Products, y: Array, channel: Channel, sums: Array | None = No
     )
     variances = low**2 / energy.mean() * 2.0**octaves
 
-    def profile(mean: float, spread: Array) -> Array:
-        def score(k: Array) -> Array:
-            nu = spread[:, None] * variances[k] + channel.noise_var
-            return channel.log_evidence(y[:, None], mean * sums[:, None], nu).sum(axis=0)
+    every = np.arange(variances.size)
+    # Once the mean of x is fitted, only the centred part of a row sees the variance.
+    centred = np.maximum(energy - sums**2 / A.shape[1], 1e-6 * energy)
+    fitted = float(values @ sums / (sums @ sums or 1))
 
+    def fit(k: Array, free: bool) -> Array:
+        """The log-likelihood and the mean, which is zero unless `free`, at these variances."""
+        nu = np.outer(centred if free else energy, variances[k]) + channel.noise_var
+        means = _likeliest_means(y, channel, sums, nu, fitted) if free else np.zeros(k.size)
+        return np.array([channel.log_evidence(y[:, None], np.outer(sums, means), nu).sum(0), means])
+
+    def profile(free: bool) -> Array:
         # A coarse pass, and then every octave near its top.
-        every = np.arange(variances.size)
         coarse = np.union1d(every[::_STRIDE], every[-1])
-        scores = np.interp(every, coarse, score(coarse))
-        top = every[scores >= scores.max() - _PLAUSIBLE]
+        table = np.array([np.interp(every, coarse, row) for row in fit(coarse, free)])
+        top = every[table[0] >= table[0].max() - _PLAUSIBLE]
         near = every[max(top[0] - _STRIDE, 0) : top[-1] + _STRIDE + 1]
-        scores[near] = score(near)
-        return scores
+        table[:, near] = fit(near, free)
+        return table
 
-    mean, scores = 0.0, profile(0.0, energy)
-    if sums.any() and values.any() and min(rows.size, A.shape[1]) >= 10:
-        # Once the mean of x is fitted, only the centred part of a row sees the variance.
-        fitted = float(values @ sums / (sums @ sums))
-        rival = profile(fitted, np.maximum(energy - sums**2 / A.shape[1], 1e-6 * energy))
+    scores, means = profile(False)
+    # The rows of a matrix with a mean share the sum of x, even if that is zero but for chance.
+    shared = np.mean(sums**2) > _HAS_MEAN * energy.mean()
+    possible = sums.any() and values.any() and min(rows.size, A.shape[1]) >= 10
+    unbounded = scores[-1] >= scores.max() - _PLAUSIBLE
+    if possible and (
+        shared or unbounded or fit(scores.argmax(keepdims=True), True)[0] > scores.max() + _HINT
+    ):
+        rival, offsets = profile(True)
         one_threshold = np.unique(y).size <= 2 and np.ptp(y) <= 1 and not np.any(channel.offsets)
-        if one_threshold and np.mean(sums**2) > 10 * energy.mean():
+        if one_threshold and shared:
             # One threshold, and an offset that can stand anywhere near it: as blind as signs.
             smallest = min(np.argmax(s >= s.max() - _PLAUSIBLE) for s in (scores, rival))
             return Guess(fitted, max(variances[smallest], fitted**2), "none")
-        if rival.max() > scores.max() + _MEAN:
-            mean, scores = fitted, rival
+        large = (A.shape[1] * offsets**2 > 2 * _MEAN * variances)[rival.argmax()]
+        if shared or rival.max() > scores.max() + _MEAN / (1 + large):
+            scores, means = rival, offsets
     plausible = np.flatnonzero(scores >= scores.max() - _PLAUSIBLE)
-    open_below, open_above = plausible[0] == 0, plausible[-1] == scores.size - 1
+    least, most = plausible[[0, -1]]
+    open_below, open_above = least == 0, most == scores.size - 1
     if open_below and open_above:
         clear = _ABOVE_NOISE * channel.noise_var / energy.mean()
-        return Guess(mean, max(variances[scores.size // 2], clear), "none")
+        return Guess(means[0], max(variances[scores.size // 2], clear), "none")
     if open_below:
-        return Guess(mean, variances[plausible[-1]], "upper")
+        return Guess(means[0], variances[most], "upper")
     if open_above:
-        return Guess(mean, variances[plausible[0]], "lower")
-    k = int(scores.argmax())
+        return Guess(means[least], variances[least], "lower")
+    mean = float(means[k := int(scores.argmax())])
     if plausible.size > 3:  # a plateau
         # Wrapped codes need a cautious start, and so do a few real values, whose tail is long.
         if wraps(channel) or isinstance(channel, GaussianChannel):
-            return Guess(mean, variances[plausible[0] + 1])
+            return Guess(mean, variances[least + 1])
         deviations = np.sqrt(variances[plausible])
         return Guess(mean, deviations.mean() ** 2, plateau=float(np.mean(deviations**2)))
     before, top, after = scores[k - 1 : k + 2]
