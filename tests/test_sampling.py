@@ -10,6 +10,7 @@ from scipy.special import gammaln, softmax
 from scipy.stats import multivariate_normal
 
 import qcs_lib as qcs
+from qcs_lib.recovery.sampling import pooled
 from qcs_lib.solvers import ep, gibbs
 from qcs_lib.solvers.conditional import Conditional, widening
 
@@ -90,6 +91,24 @@ def test_blurred_spikes_are_found_in_any_units_and_past_lost_rows_and_columns(un
     result = qcs.reconstruct(A.astype(kind), y, channel)
     assert result.converged and result.method.startswith("Gibbs") and result.x.dtype == kind
     assert np.abs(result.x / unit - x).max() < 0.05 and result.variance[12] > 0
+
+
+def drawn(x, score):
+    return gibbs.Draw(x, x, np.full(x.size, 0.1), np.ones(1), 0.0, 0.0, 1.0, 0.0, score)
+
+
+@given(st.integers(0, 99))
+def test_draws_of_one_power_and_score_are_pooled_by_the_law_of_total_variance(seed):
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (12, 5))
+    mean = pooled([drawn(x, -3.0) for x in signs])
+    assert mean.fit == pytest.approx(signs.mean(axis=0))
+    assert mean.variance == pytest.approx(0.1 + signs.var(axis=0))
+
+
+def test_a_mode_that_explains_less_leaves_the_estimate_before_it_leaves_the_variance():
+    x = np.array([1.0, -1.0])
+    mean = pooled([drawn(x, 0.0)] * 5 + [drawn(-x, -16.0)] * 5)
+    assert mean.fit == pytest.approx(x, abs=1e-3) and mean.variance.min() > 0.2
 
 
 def test_a_chain_that_is_cut_short_says_so():

@@ -5,6 +5,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from .._checks import Array
 from ..channels import QuantizedChannel
@@ -18,6 +19,8 @@ _SWEEPS, _BRIEF = 60, 36  # of a chain; of one that only predicts held-out rows
 LONGEST = 4096  # entries of x, since a chain keeps a few n x n matrices
 _CHEAP = 2e8  # multiplications in a sweep, up to which several chains are run
 _BURN_IN = 1 / 3  # of the sweeps, which are not averaged
+_BEST = 0.8  # draws that score above this quantile count in full, since some score well by luck
+_TEMPERS = 0.5, 0.2  # on the other scores, which are rough: for the estimate; for its variance
 # Each chain's hunches: the power of a label's width as which its prior count falls; that of a
 # column's strength as which its entry's size does, since people measure where they expect the
 # energy; and whether it starts small where rows are saturated.
@@ -38,6 +41,22 @@ def menu(variance: float, finest: float, widest: float, tail: float) -> gibbs.Me
         variance**0.5 * np.r_[0, 0 * widths, _CLUSTERS],
         variance * np.r_[0, widths, (_SPREAD * _CLUSTERS) ** 2],
     )
+
+
+def pooled(draws: list[gibbs.Draw]) -> gibbs.Draw:
+    """The average draw. Its `fit` is the estimate, and its `variance` is about that.
+
+    Chains this short do not visit the modes in their true proportions, so a draw that explains y
+    much worse than the best ones counts for less. The estimate is also weighted by the reciprocal
+    of the power of x. That minimizes the expected *relative* error, so a huge x that the codes
+    cannot rule out shows in the variance alone.
+    """
+    every: Any = gibbs.Draw._make(map(np.array, zip(*draws, strict=True)))
+    lag = np.minimum(every.score - np.sort(every.score)[int(_BEST * len(draws))], 0)
+    trust, doubt = softmax(np.outer(_TEMPERS, lag), axis=1)
+    x = np.average(every.fit, 0, trust / np.mean(every.x**2 + every.variance, axis=1))
+    mean = gibbs.Draw(*(trust @ field for field in every))
+    return mean._replace(fit=x, variance=doubt @ (every.variance + (every.x - x) ** 2))
 
 
 class Sampled(Model):
@@ -69,16 +88,19 @@ class Sampled(Model):
         # One entry could explain all of y. The fainter its column, the larger it would be.
         return finest / self.prior.variance, columns.sum() / columns[columns > 0].min()
 
-    def iterates(self, survey: Survey, y: Array, brief: bool) -> Iterator[Iterate]:
-        """The estimate so far, after each sweep.
+    def fit(self, y: Array, zhat: Array, nu: Array) -> float:
+        """The log-likelihood of the rows that are shown."""
+        channel: Any = self.channel
+        scores = channel.log_evidence(y, zhat, np.maximum(nu + channel.noise_var, 1e-200))
+        return float(np.delete(scores, self.hidden).sum())
 
-        The posterior is weighted by the reciprocal of the power of x. That minimizes the expected
-        *relative* error, so a huge x that the codes cannot rule out shows in the variance alone.
-        """
+    def iterates(self, survey: Survey, y: Array, brief: bool) -> Iterator[Iterate]:
+        """The estimate so far, after each sweep. The chain that fits best predicts the rows."""
         n, sweeps = survey.A.shape[1], _BRIEF if brief else _SWEEPS
         yield iteration.start(n, self.prior, self.channel)
-        limits, burn_in, kept, trust = self._limits(survey, y), round(_BURN_IN * sweeps), 0, 0.0
+        limits, burn_in = self._limits(survey, y), round(_BURN_IN * sweeps)
         single, graded = brief or n * n * y.size > _CHEAP, False
+        kept, ends = list[gibbs.Draw](), []
         for k, (tail, grading, small) in enumerate(_HUNCHES[:1] if single else _HUNCHES):
             labels = menu(self.prior.variance, *limits, tail)
             rng = np.random.default_rng([0x61BB5, k, *self.hidden[-1:]])
@@ -87,29 +109,21 @@ class Sampled(Model):
             )
             chain = gibbs.draws(survey.entries, survey.overlaps, y, self, hunch, burn_in, rng)
             for t, draw in enumerate(islice(chain, sweeps)):
-                power = np.mean(draw.x**2 + draw.variance)
+                iteration.require_finite(draw.weights, draw.x, np.array(draw.score))
                 if self._power is not None:
-                    scale, power = np.sqrt(self._power / power), self._power
-                    draw = gibbs.Draw(
-                        scale * draw.fit, scale * draw.x, scale**2 * draw.variance, *draw[3:]
-                    )
-                if not kept:
-                    x, mean = draw.fit, draw
-                if t >= burn_in:
-                    kept, trust = kept + 1, trust + 1 / power
-                    x = x + (draw.fit - x) / (power * trust)
-                    spread = draw.variance + (1 - 1 / kept) * (draw.x - mean.x) ** 2
-                    news: Any = draw._replace(variance=spread)
-                    mean = gibbs.Draw(
-                        *(a + (b - a) / kept for a, b in zip(mean, news, strict=True))
-                    )
-                iteration.require_finite(mean.weights, mean.x)
+                    s = np.sqrt(self._power / np.mean(draw.x**2 + draw.variance))
+                    draw = gibbs.Draw(s * draw.fit, s * draw.x, s * s * draw.variance, *draw[3:])
+                kept += [draw] * (t >= burn_in)
+                if t >= burn_in or not kept:
+                    mean = pooled(kept or [draw])
                 self._allowance = Allowance(float(mean.freedom), float(mean.choices))
                 means, variances = labels.means + mean.offset, labels.variances + mean.haze
                 prior = GaussianMixture(mean.weights, means, variances)
-                yield Iterate(x, mean.variance + (mean.x - x) ** 2, prior, self.channel)
+                yield Iterate(mean.fit, mean.variance, prior, self.channel)
+            ends.append((np.median([d.score for d in kept[burn_in - sweeps :]]), self.predictions))
             if k == 0:  # where the data bear out that hunch, the other chains need not doubt it
-                graded = survey.grades(x, mean.variance)
+                graded = survey.grades(mean.fit, mean.variance)
+        self.predictions = max(ends, key=lambda end: end[0])[1]
 
     def allowance(self, sums: Array) -> Allowance:
         return self._allowance

@@ -16,7 +16,7 @@ from .._checks import Array
 from ..gaussian import Moments
 from . import ep
 from .conditional import Conditional, fits, widening
-from .iteration import Model, require_finite
+from .iteration import require_finite
 
 _MEMORY = 4  # sweeps over which a row's prediction is averaged, and after burn-in a third of all
 _BLOCK = 16  # entries whose labels are drawn at once, up to the first that changes
@@ -55,7 +55,8 @@ class Draw(NamedTuple):
 
     `fit` is the mean given all labels, which agrees with y. `x` and `variance` average over each
     entry's own label, and so see chances too rare to be drawn. `freedom` is the number of fitted
-    values, and `choices` the information in the labels, in nats.
+    values, and `choices` the information in the labels, in nats. `score` is the log-likelihood of
+    each row given the labels and the other rows, summed, less those choices.
     """
 
     fit: Array
@@ -66,6 +67,7 @@ class Draw(NamedTuple):
     haze: float
     freedom: float
     choices: float
+    score: float
 
 
 class Chain:
@@ -133,8 +135,8 @@ class Chain:
         sums = np.cumsum(weights)
         return int(np.searchsorted(sums, sums[-1] * self.rng.random()))
 
-    def draw(self, evidence: Conditional, sizes: Array, haze: float) -> Draw:
-        """What the labels say of x. The last entry of `evidence` is the offset."""
+    def draw(self, evidence: Conditional, sizes: Array, haze: float, fit: float) -> Draw:
+        """What the labels say of x, if y has the log-likelihood `fit`. The offset comes last."""
         entries, weights = np.arange(self.labels.size), self.counts / self.counts.sum()
         field, precision = evidence.about(entries[:, None])
         beliefs = softmax(self.odds(evidence, entries), axis=1)
@@ -146,18 +148,20 @@ class Chain:
         doubt = evidence.r_var[-1] / (1 + evidence.r_var[-1] * precision)
         offset, choices = doubt * field, rel_entr(beliefs, weights).sum()
         x, variance = offset + sizes * x, doubt + sizes**2 * variance
-        fit = offset + sizes * evidence.mean[:-1]
-        return Draw(fit, x, variance, weights, offset, haze, evidence.freedom, choices)
+        mean = offset + sizes * evidence.mean[:-1]
+        return Draw(
+            mean, x, variance, weights, offset, haze, evidence.freedom, choices, fit - choices
+        )
 
 
 def draws(
-    A: Array, overlaps: Array, y: Array, model: Model, hunch: Hunch, burn_in: int, rng: Any
+    A: Array, overlaps: Array, y: Array, model: Any, hunch: Hunch, burn_in: int, rng: Any
 ) -> Iterator[Draw]:
     """One chain for x = offset + sizes * (haze + a draw from the menu's mixture).
 
     The offset is common to all entries, and may be zero. The haze is Gaussian, with one variance
     of any order. `model.prior` sets the scale of both. The rows reply as in expectation
-    propagation, to their predictions averaged over recent sweeps.
+    propagation, to their predictions averaged over recent sweeps; `model.fit` scores a sweep's own.
 
     A haze explains any y, and while it does no single label gains by leaving the atom. So the
     first sweeps force it down, which makes the labels take over; then it is free to come back.
@@ -195,7 +199,7 @@ def draws(
         new = 1 / max(_MEMORY, (t - burn_in) / 3)
         nu = nu + new * (evidence.nu - nu + (1 - new) * (evidence.zhat - zhat) ** 2)
         zhat = zhat + new * (evidence.zhat - zhat)
-        yield chain.draw(evidence, sizes, haze)
+        yield chain.draw(evidence, sizes, haze, model.fit(y, evidence.zhat, evidence.nu))
         chain.sweep(evidence)
         chain.swap(evidence, overlaps)
         offset = widest * (fits(*evidence.about(n), 0, widest) + _OFFSET_ODDS + rng.logistic() > 0)
