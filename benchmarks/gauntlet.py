@@ -1,6 +1,6 @@
 """`reconstruct` on awkward problems: ``python benchmarks/gauntlet.py [--first K] [--count N]``.
 
-Problem k is drawn from seed k. Seeds below 90,000 were seen in development.
+Problem k is drawn from seed k. Seeds below 100,000 were seen in development.
 """
 
 import argparse
@@ -173,7 +173,7 @@ def row(name: str, outcomes: list[Outcome]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=90_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=100_000, help="the first seed")
     parser.add_argument("--count", type=int, default=1008, help="how many problems")
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()

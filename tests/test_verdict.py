@@ -1,5 +1,6 @@
 """`reconstruct` is right or says that it is not: faults that once passed, and the gauntlet."""
 
+import itertools
 import sys
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 import pywt
 import scipy.fft
 import scipy.linalg
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator
@@ -15,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator
 import qcs_lib as qcs
 from qcs_lib.operators import Products
 from qcs_lib.recovery.em import Sample, em_step
+from qcs_lib.recovery.first_guess import first_guess
 from qcs_lib.recovery.judging import Forecast
 from qcs_lib.recovery.level import Level
 from qcs_lib.solvers import ep
@@ -151,6 +154,10 @@ def test_the_level_is_gaussian_conditioning_on_the_sum(seed):
         70641,  # a dense x of even size, which only the sampler's hunch grades
         80592,  # a tenth more rows seem to remove most of the error
         70069,  # GAMP settles, but predicts worse than the floor
+        53779,  # an offset, and only two codes
+        70810,  # an offset that saturates the few time samples which measure it
+        94724,  # a fixed point fits 19 masks exactly, and the sampler has other ideas
+        94976,  # two answers of different sizes fit the saturated codes
     ],
 )
 def test_a_kind_of_problem_that_was_silently_wrong(seed):
@@ -161,17 +168,42 @@ def test_a_kind_of_problem_that_was_silently_wrong(seed):
     ("seed", "words"),
     [
         (53375, "hardly fix the scale"),  # a blur, and only two codes
-        (53779, "hardly fix the scale"),  # an offset, and only two codes
         (54585, "can hardly tell it from another"),  # the alias of a dominant entry
         (54452, "can hardly tell it from another"),  # where not saturated, its column is constant
         (60058, "alone measures the mean"),  # an offset, seen by one saturated row
         (80890, "alone measures the mean"),  # the same, where the estimate misses the offset
         (51896, "check the converter's range"),  # one code differs among 48
+        (92132, "or constant"),  # the all-on row shows an offset, and no other row shows more
     ],
 )
 def test_what_the_codes_leave_open_is_mentioned(seed, words):
     case = gauntlet.draw(seed)
     assert said(qcs.reconstruct(case.A, case.y, case.channel), words)
+
+
+def test_a_doubt_about_the_scale_that_the_variance_covers_is_evidence_and_no_warning():
+    case = gauntlet.draw(94_510)
+    result = qcs.reconstruct(case.A, case.y, case.channel)
+    assert "hardly fix the scale" in result.evidence and not result.notes
+    assert overconfidence(result, case.x) < 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_first_guess_is_the_likeliest_of_a_grid_though_most_rows_are_saturated(seed):
+    rng = np.random.default_rng(seed)
+    A, x = rng.standard_normal((300, 100)) + rng.uniform(0, 0.3, (300, 1)), rng.normal(2, 1, 100)
+    channel, sums = spanning(np.quantile(A @ x, [0.2, 0.5])), A.sum(axis=1)
+    y = channel.sample(A @ x)
+    lower, upper = channel.cells(y)
+
+    def likelihood(mean, variance):
+        law = scipy.stats.norm(mean * sums, np.sqrt(variance * 100 * A.var(axis=1)))
+        return np.log(np.maximum(law.cdf(upper) - law.cdf(lower), 1e-300)).sum()
+
+    grid = itertools.product(np.linspace(1.5, 2.5, 21), np.geomspace(0.4, 2.5, 9))
+    guess = first_guess(Products(A), y, channel)
+    assert likelihood(guess.mean, guess.variance) > max(likelihood(*at) for at in grid) - 0.5
+    assert guess.bound == "both" and guess.mean == pytest.approx(x.mean(), rel=0.1)
 
 
 def test_of_two_sizes_that_saturated_codes_allow_the_smaller_is_returned():

@@ -59,9 +59,11 @@ class Attempt:
         Whether real values said to be noiseless are missed by more than a denoiser explains.
     restless : bool
         Whether the final fit went round, or knows far less or far more than the fits to fewer rows.
+    sampled : bool
+        Whether it is the sampler's.
     unrivalled : bool
-        Whether it is the sampler's, and A does not mix. Rows that overlap predict each other
-        whatever x is, so a lead of the floor on them says little.
+        Whether, besides, A does not mix. Rows that overlap predict each other whatever x is, so a
+        lead of the floor on them says little.
     """
 
     result: Reconstruction
@@ -73,6 +75,7 @@ class Attempt:
     informative: bool = True
     unexplained: bool = False
     restless: bool = False
+    sampled: bool = False
     unrivalled: bool = False
 
     @property
@@ -279,5 +282,6 @@ def attempt(problem: Problem, strategy: Strategy, learned: frozenset[str]) -> At
         bool(informative),
         unsaid and model.unexplained,
         bool(restless),
+        strategy.samples,
         strategy.samples and not problem.survey.mixes,
     )

@@ -18,6 +18,11 @@ _TEMPER = 0.4  # forecasts of a few rows are rough, so their odds are softened
 _NEGLIGIBLE = 0.01  # the weight below which an estimate is left out of the average
 _UPSET = 0.1  # the chance that a few held-out rows have picked the wrong attempt
 _MOST_UPSET = 2.0  # times the variance: the most that this chance may add
+# A few rows may fit two sparse signals, of which a fixed point is only one. So a sampler that
+# trails by less than so many nats keeps at least this share of its spread in the variance.
+_CONTENDING, _OTHER_MODES = 20.0, 0.3
+# The least power, over a rival's, that still earns more weight: a run may also have collapsed.
+_SMALLEST = {"both": 0.25, "upper": 0.25, "lower": 1e-6, "none": 1.0}
 _UNMIXED = 0.2  # the floor's most weight against the sampler, where rows predict each other
 _IGNORANT = 1.5  # times the variance of x: no answer need admit to more error than this
 
@@ -26,17 +31,22 @@ def averaged(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruc
     """The attempts and the floor, weighted by their merit. `tried` has the best first."""
     best = tried[0]
     alike = [each for each in tried if each is best or (best.informative and each.result.converged)]
-    weights = softmax(_TEMPER * merits(alike, floor)) if len(alike) > 1 else np.ones(1)
+    merit = merits(alike, floor) if len(alike) > 1 else np.zeros(1)
+    weights = softmax(_TEMPER * merit)
     weights = np.where(weights > _NEGLIGIBLE, weights, 0)
     estimates, own = np.array([_tamed(problem, each) for each in alike], float).swapaxes(0, 1)
-    # Of two sizes that saturated codes both allow, the larger shows in the variance alone.
-    powers = np.mean(estimates**2, axis=1) ** (problem.guess.bound == "lower")
-    x = np.average(estimates, 0, weights / (powers / (powers.max() or 1) + 1e-12))
+    # Of two sizes that the codes both allow, the larger shows in the variance alone.
+    powers = np.mean((estimates - np.median(estimates, axis=1)[:, None]) ** 2 + own, axis=1)
+    sizes = np.maximum(powers / (powers.max() or 1), _SMALLEST[problem.guess.bound])
+    x = np.average(estimates, 0, weights / sizes**2)
     spreads = own + (estimates - x) ** 2
     variance = np.average(spreads, 0, weights)
     if len(alike) > 1:
         rivals = spreads.mean(axis=0)
         variance += rivals * min(_UPSET, _MOST_UPSET * variance.sum() / max(rivals.sum(), 1e-300))
+    for each, lag, spread in zip(alike, merit.max() - merit, spreads, strict=True):
+        if each.sampled and lag < _CONTENDING:
+            variance += spread * max(_OTHER_MODES - variance.sum() / max(spread.sum(), 1e-300), 0)
     count = np.count_nonzero(weights[1:])
     if (weight := _floor_weight(problem, best, floor)) > _NEGLIGIBLE:
         linear, count = floor.tuned().result(), count + 1

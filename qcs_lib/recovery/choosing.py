@@ -16,7 +16,6 @@ _NOTICEABLE = 2.0  # a gain in the same: two standard errors
 _RARE, _ARBITRARY = 0.025, 0.1  # a share of the rows; a miss, squared, over the power of z
 _OCCAM = 3.0  # nats for each factor e in the fitted values: of two equal forecasts, the simpler
 _CHEAP = 1e8  # multiplications in an exact step; above it a second opinion is a long wait
-_FEW_ROWS = 40  # with more, an exact fit by the wrong sparse signal has not been seen
 _DOMINANT = 0.8  # of the energy of x, in one entry
 
 
@@ -111,9 +110,9 @@ def _settles(problem: Problem, best: Attempt, floor: Floor, given: frozenset[str
     squares = (best.result.x - np.median(best.result.x)) ** 2
     # A prior that is fitted to one large entry may overlook the rest.
     dominated = squares.max() > _DOMINANT * squares.sum()
-    # And a few rows may fit two sparse signals exactly, of which a fixed point is only one.
-    few = problem.observed.size < _FEW_ROWS
-    if problem.prior is None and best.held_out.y.size and (dominated or few):
+    # And a short problem does not pin its prior down, or even its signal: it may have two modes.
+    short = not is_large(problem) and problem.A.shape[1] ** 2 * problem.y.size <= _CHEAP
+    if problem.prior is None and best.held_out.y.size and (dominated or short):
         return False
     lead = best.score - floor.held_out.scores.sum()
     sure = (lead > _DECISIVE, is_large(problem) and lead > -_NOTICEABLE)

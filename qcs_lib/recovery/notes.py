@@ -4,26 +4,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._checks import Array
 from ..channels import GaussianChannel, QuantizedChannel
 from ..solvers.iteration import Reconstruction
 from .attempts import Attempt
 from .first_guess import wraps
 from .linear import Floor
 from .problem import Problem
+from .strategies import is_large
 
 _NOISIER = 2.0  # times the stated noise and the quantizer's own: less is not worth a warning
 _ODD = 0.1  # of the codes; so few that differ from the rest cannot show both a scale and a shape
 _LITTLE = 0.12  # an SNR of 0.5 dB: the estimate holds a tenth of the signal's power
 # Without mixing, codes that are mostly one value can hide a large x; then the bar is 1 dB.
 _MOSTLY, _LITTLE_UNMIXED = 0.7, 0.3
-_FEW_CODES = 3  # in use; with more, a doubt about the scale is the solver's and not the converter's
-_LOOSE, _ADRIFT = 0.5, 2.5  # the scale's variance; or the error, over the variance that y suggests
 _DOMINANT = 0.5  # of the power of z, from one entry
-_PARALLEL, _FAINTER = 0.8, 0.45  # a cosine; a ratio of energies, over the square of that share
+_PARALLEL, _FAINTER = 0.98, 0.6  # the cosine of two columns, and the ratio of their energies
+_COVERED = 5.0  # times the variance: the error bars allow for a squared error up to this
 _STAND_IN = 0.3  # of all the variance, in the entry whose column is constant
 _SHIFT = 0.1  # a common shift counts once it is three deviations of an entry
-_DENSE = 0.1  # of its variance; the square of an entry that is taken for zero is far less
 _LISTED = 12  # outliers that a note names
 _SCALE_NOTES = {
     "none": "the scale cannot be identified from these measurements; only the direction of x is "
@@ -31,12 +29,8 @@ _SCALE_NOTES = {
     "lower": "the scale cannot be identified, because the codes are saturated; the signal may be "
     "any amount larger than this estimate",
     "upper": "the scale cannot be identified, because the measurements set no lower limit on it; "
-    "the signal may be zero, and the error bars allow for the largest that fits",
+    "the signal may be zero, or constant, and the error bars allow for the largest that fits",
 }
-
-
-def _counts(problem: Problem) -> Array:
-    return np.unique(problem.y[problem.observed], return_counts=True)[1]
 
 
 def limits(problem: Problem, best: Attempt) -> Iterator[str]:
@@ -44,16 +38,11 @@ def limits(problem: Problem, best: Attempt) -> Iterator[str]:
     bound, survey = problem.guess.bound, problem.survey
     if bound != "both" and not (wraps(problem.channel) and best.informative):
         yield _SCALE_NOTES["upper" if isinstance(problem.channel, GaussianChannel) else bound]
-    counts = _counts(problem)
+    counts = problem.counts
     odd = counts.sum() - counts.max(initial=0)
     plain = isinstance(problem.channel, QuantizedChannel) and not np.any(problem.channel.offsets)
     # Without mixing a sparse x leaves most rows alike, and there is no harm in that.
-    if (
-        plain
-        and (survey.mixes or problem.shape)
-        and bound == "both"
-        and 0 < odd <= _ODD * counts.sum()
-    ):
+    if plain and (survey.mixes or problem.shape) and 0 < odd <= _ODD * counts.sum():
         yield (
             f"all but {odd} of the measurements are the same, so they tell little about x; check "
             "the converter's range"
@@ -73,27 +62,24 @@ def limits(problem: Problem, best: Attempt) -> Iterator[str]:
 
 
 def _mean_in_doubt(problem: Problem, best: Attempt) -> bool:
-    """A sparse x fixes its own mean, unless it leans on a constant column or has an offset.
+    """Whether x has an offset, or leans on a constant column, which can stand in for one.
 
-    A dense one does not, and needs other rows that see the mean, as those of a 0/1 mask do.
+    Behind a matrix of zero mean, the sampler that a short problem gets allows for that by itself.
     """
     x, centred = best.result.x, problem.survey.centred
     middle = np.median(x)
-    squares = (x - middle) ** 2
-    if np.median(squares) > _DENSE * np.median(best.result.variance) and not centred.matters:
-        return True
-    leaning = squares[centred.constant].sum() + _SHIFT * x.size * middle**2
-    return bool(centred.constant.any() and leaning > x.size * best.error)
+    leaning = np.sum((x - middle)[centred.constant] ** 2) + _SHIFT * x.size * middle**2
+    unchecked = centred.matters or is_large(problem)
+    return bool(unchecked and centred.constant.any() and leaning > x.size * best.error)
 
 
 def coarseness(
-    problem: Problem, best: Attempt, power: float, error: float, doubt: float
+    problem: Problem, best: Attempt, power: float, error: float, loose: bool
 ) -> Iterator[str]:
-    """How little the estimate's `power` is beside its `error`, or the `doubt` about its scale."""
-    counts, guess = _counts(problem), problem.guess
-    adrift = guess.bound == "both" and not problem.prior and error > _ADRIFT * guess.variance
-    if counts.size <= _FEW_CODES and (doubt > _LOOSE or (adrift and problem.survey.mixes)):
-        yield "the codes hardly fix the scale of x, and the error bars are widened for that"
+    """How little the estimate's `power` is beside its `error`, and whether its scale is `loose`."""
+    counts, guess = problem.counts, problem.guess
+    if loose and counts.size <= 2 and not problem.survey.mixes:
+        yield "two codes hardly fix the scale of x when A does not mix; it may be far larger"
     alike = counts.max(initial=0) > _MOSTLY * counts.sum()
     hidden = alike and not problem.survey.mixes and power < _LITTLE_UNMIXED * error
     # Error bars that were widened out of caution do not make the estimate any poorer.
@@ -141,8 +127,9 @@ def _misplaced(problem: Problem, result: Reconstruction) -> Iterator[str]:
     rivalled = False
     if not problem.survey.mixes:
         overlaps = A.adjoint(A.forward(np.eye(1, x.size, i)[0])) ** 2
-        faint = energy < _FAINTER * (seen[i] / seen.sum()) ** 2 * energy[i]
-        rivalled = bool(np.any(faint & (overlaps > _PARALLEL**2 * energy[i] * energy)))
+        twins = (energy < _FAINTER * energy[i]) & (overlaps > _PARALLEL**2 * energy[i] * energy)
+        errors = x[i] ** 2 + seen[i] / energy[twins]  # if a twin is the true entry
+        rivalled = bool(np.any(errors > _COVERED * result.variance.sum()))
     elif problem.irreplaceable.size:  # on the rows that are not saturated, its column is constant
         stand_in = result.variance[problem.survey.centred.constant].sum()
         rivalled = stand_in > _STAND_IN * result.variance.sum()

@@ -217,6 +217,11 @@ class Problem:
         """The rows that have a measurement and are not zero."""
         return np.setdiff1d(np.flatnonzero(self.A.row_energy), self.missing, assume_unique=True)
 
+    @once
+    def counts(self) -> Array:
+        """How often each code that occurs does so."""
+        return np.unique(self.y[self.observed], return_counts=True)[1]
+
     @property
     def varied(self) -> bool:
         """False if all measurements are alike, so that they show no direction."""

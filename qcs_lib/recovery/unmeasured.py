@@ -39,8 +39,7 @@ def scale_doubt(problem: Problem, best: Attempt) -> Array | float:
     if survey.mixes or not survey.invertible or problem.shape or wraps(channel):
         return doubt
     # Without mixing, each entry has a scale of its own, which is open if most of its rows clip.
-    codes = np.unique(problem.y[problem.observed]).size
-    if codes <= 2:  # or if one threshold is all that is met
+    if (codes := problem.counts.size) <= 2:  # or if one threshold is all that is met
         return doubt + 1
     ends = np.zeros(problem.y.size, bool)
     for edge in channel.cells(problem.y):

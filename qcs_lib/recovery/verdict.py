@@ -17,12 +17,17 @@ from .unmeasured import scale_doubt
 _MATERIAL = 6.0  # in log-likelihood: a smaller lead is not worth changing the answer for
 _OVERWHELMING = 18.0  # the lead that a doubtful answer needs where the rows see little of x
 _CERTAIN = 3.0  # standard errors
+_LOOSE = 0.5  # a relative variance of the scale that is worth a mention
 _MANY = 100  # held-out rows, on which any real picture is clearly better than a constant
 
 
 def verdict(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruction:
     """The attempts' answer or the floor's, as the evidence decides. `tried` has the best first."""
-    useful = [a for a in tried if a.sound or a.unrivalled or ignorance(problem, a.error) < 1]
+    useful = [
+        each
+        for each in tried
+        if each.sound or each.unrivalled or ignorance(problem, each.result.variance.mean()) < 1
+    ]
     tried = useful or tried
     best, notes = tried[0], list(limits(problem, tried[0]))
     linear = not useful or _floor_wins(problem, best, floor)
@@ -53,7 +58,8 @@ def verdict(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruct
     x = result.x - result.x.mean() if problem.shape else result.x
     power, error = float(np.mean(np.square(x, dtype=float))), float(variance.mean(dtype=float))
     snr = 1 + power / max(error, 1e-300)
-    notes += coarseness(problem, best, 0.0 if baseless else power, error, float(np.min(doubt)))
+    loose = bool(np.min(doubt) > _LOOSE)
+    notes += coarseness(problem, best, 0.0 if baseless else power, error, loose)
     checked = problem.shape and problem.survey.mixes and held.y.size >= _MANY
     if checked and not (baseless or held.beats(floor.blank)):
         notes.append(
@@ -83,6 +89,8 @@ def verdict(problem: Problem, tried: list[Attempt], floor: Floor) -> Reconstruct
         evidence += (
             f"; {faint} entries of x have faint columns, and are taken to be {like} the rest"
         )
+    if loose:
+        evidence += "; the codes hardly fix the scale of x, and the variance is widened for that"
     return replace(
         result,
         variance=variance.astype(result.x.dtype),
