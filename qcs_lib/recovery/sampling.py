@@ -52,7 +52,10 @@ def pooled(draws: list[gibbs.Draw]) -> gibbs.Draw:
     cannot rule out shows in the variance alone.
     """
     every: Any = gibbs.Draw._make(map(np.array, zip(*draws, strict=True)))
-    lag = np.minimum(every.score - np.sort(every.score)[int(_BEST * len(draws))], 0)
+    # Within one mode of a dense x the score jitters, and weights by it would waste most draws.
+    jitter = np.median(np.diff(every.score) ** 2) if len(draws) > 1 else 0.0
+    bar = np.sort(every.score)[int(_BEST * len(draws))] - _TEMPERS[0] * jitter
+    lag = np.minimum(every.score - bar, 0)
     trust, doubt = softmax(np.outer(_TEMPERS, lag), axis=1)
     x = np.average(every.fit, 0, trust / np.mean(every.x**2 + every.variance, axis=1))
     mean = gibbs.Draw(*(trust @ field for field in every))
