@@ -1,6 +1,7 @@
 """`reconstruct` on awkward problems: ``python benchmarks/gauntlet.py [--first K] [--count N]``.
 
-Problem k is drawn from seed k. Seeds below 100,000 were seen in development.
+Problem k is drawn from seed k. Seeds below 100,000 were seen in development. The figures in
+docs/own-data.md are for the next 1,008; after a change to the library, report on later ones.
 """
 
 import argparse
