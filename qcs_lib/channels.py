@@ -31,7 +31,7 @@ class Channel(Protocol):
     @property
     @abstractmethod
     def noise_var(self) -> float:
-        """The variance of the noise that is added to z: sigma^2, eq. 8."""
+        """The variance of the noise that is added to z, which is sigma^2 in eq. 8."""
 
     @abstractmethod
     def check(self, y: ArrayLike) -> Array:

@@ -126,7 +126,7 @@ class Instrument:
 
     @property
     def is_plain(self) -> bool:
-        """Whether this is the paper's channel: no offsets, no gains and no outliers."""
+        """Whether this is the paper's channel, with no offsets, gains or outliers."""
         return self.offsets is None and self.gains is None and not self.outliers
 
     def _along_rows(self, name: str, values: Array) -> tuple[Any, Any]:

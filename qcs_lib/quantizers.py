@@ -74,7 +74,7 @@ class Quantizer:
 
     @cached_property
     def edges(self) -> Array:
-        """The boundaries with -inf and inf added: cell k is [edges[k], edges[k + 1])."""
+        """The boundaries with -inf and inf added, so that cell k is [edges[k], edges[k + 1])."""
         edges = np.concatenate([[-np.inf], self.boundaries, [np.inf]])
         edges.flags.writeable = False
         return edges

@@ -1,6 +1,7 @@
 """What nbval cannot see: missing outputs, skipped cells, stale reference data, the index."""
 
 import ast
+import inspect
 import json
 import re
 from functools import reduce
@@ -105,3 +106,14 @@ def test_the_index_leads_to_each_equations_derivation_function_and_test():
 def test_the_api_reference_lists_every_public_name():
     page = (source.BOOK / "api.md").read_text(encoding="utf-8")
     assert set(re.findall(r"auto\w+:: (\w+)", page)) == set(qcs.__all__) - {"__version__"}
+
+
+def test_no_public_property_opens_with_a_colon_which_the_reference_would_take_for_a_type():
+    summaries = [
+        (inspect.getdoc(member) or "").partition("\n")[0]
+        for name in qcs.__all__
+        if inspect.isclass(owner := getattr(qcs, name))
+        for key, member in inspect.getmembers(owner, inspect.isdatadescriptor)
+        if not key.startswith("_")
+    ]
+    assert summaries and not [line for line in summaries if ":" in line]
