@@ -1,6 +1,7 @@
 """The search that every family shares: one parametrization, one settling constraint, one driver."""
 
 import math
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -154,7 +155,9 @@ def refine(
         aim = min(longest, max(100, 4 * taken))
         time = max(aim + lag, aim / 2) if lag < math.inf else aim
         seen.clear()
-        with suppress(_Spent):
+        with suppress(_Spent), warnings.catch_warnings():
+            # An older SLSQP may overstep a bound by rounding. It clips the step, so all is well.
+            warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
             minimize(
                 lambda theta: at(theta)[0][0],
                 theta,
